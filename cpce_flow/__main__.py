@@ -1,0 +1,4 @@
+from cpce_flow.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="cpce")

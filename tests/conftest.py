@@ -1,0 +1,21 @@
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the public data sets are not in ../shared/data")
+    return SHARED_DATA
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded before it can be limited.
+
+    with threadpool_limits(1):
+        yield
