@@ -1,0 +1,161 @@
+"""The worker processes of one machine or job, and the process that keeps them alive.
+
+Libraries are imported once and the workers forked from there. That starts a hundred workers as
+fast as one, and spares a cluster's shared file system. Dask's own nanny starts each from nothing,
+and imports the user's main script again as it does so.
+"""
+
+import asyncio
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+
+import dask.config
+import numpy as np
+import psutil
+from distributed import Worker
+from distributed.comm.addressing import get_address_host_port
+from distributed.core import Status
+from distributed.utils import get_ip
+
+from cpce_flow.errors import RunError
+from cpce_flow.execution.hub import DASK_SETTINGS, LOOPBACK, Invitation, quiet_dask
+
+# Exit codes of a worker that must not be started again. A user's model may well exit with 0 or 1.
+_RETIRED, _CANNOT_JOIN = 75, 76
+
+
+@dataclass(frozen=True)
+class Crew:
+    invitation: Invitation
+    size: int
+    name: str  # Workers are called NAME/NUMBER.
+    retire_at: float | None = None  # On the clock of `time.time`.
+    log_level: int = logging.CRITICAL + 1
+
+
+def keep(crew: Crew) -> None:
+    """Runs the workers, replacing any that dies, until they retire or the scheduler goes."""
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    running: dict[int, BaseProcess] = {}
+    started = 0
+    gc.freeze()  # Collections would otherwise copy every page that the workers share.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    with tempfile.TemporaryDirectory(prefix="cpce-", ignore_cleanup_errors=True) as scratch:
+        try:
+            wanted = crew.size
+            while True:
+                for number in range(started, started + wanted):
+                    process = context.Process(target=_work, args=(crew, number, scratch))  # type: ignore[attr-defined]
+                    process.start()
+                    running[process.sentinel] = process
+                started += wanted
+                if not running:
+                    return
+                wanted = _count_lost(running)
+                if wanted and not reachable(crew.invitation.address):
+                    return
+        finally:
+            _kill_descendants()
+
+
+def reachable(address: str) -> bool:
+    try:
+        socket.create_connection(get_address_host_port(address), timeout=30).close()
+    except OSError:
+        return False
+    return True
+
+
+def _count_lost(running: dict[int, BaseProcess]) -> int:
+    """Waits a moment, forgets the workers that have ended, and counts those to replace."""
+    wait(list(running), timeout=1)  # A program that a model started may hold a sentinel open.
+    ended = [sentinel for sentinel, process in running.items() if not process.is_alive()]
+    codes = [running.pop(sentinel).exitcode for sentinel in ended]
+    if _CANNOT_JOIN in codes:
+        raise RunError("A worker could not join the scheduler, for the reason above.")
+    return sum(code != _RETIRED for code in codes)
+
+
+def _kill_descendants() -> None:
+    """Ends the workers and any simulator that a model started. Tasks are safe to cut short."""
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _work(crew: Crew, number: int, scratch: str) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    np.random.seed()  # noqa: NPY002  Forks would share the global stream that a model may use.
+    threading.Thread(target=_die_with_keeper, daemon=True).start()
+    with quiet_dask(crew.log_level), dask.config.set(DASK_SETTINGS):
+        asyncio.run(_serve(crew, number, scratch))
+
+
+def _die_with_keeper() -> None:
+    keeper = multiprocessing.parent_process()
+    assert keeper is not None
+    keeper.join()
+    _kill_descendants()
+    os._exit(1)
+
+
+async def _serve(crew: Crew, number: int, scratch: str) -> None:
+    address = crew.invitation.address
+    try:
+        worker = await Worker(
+            address,
+            host=get_ip(*get_address_host_port(address)),  # On the network that leads there.
+            protocol="tls",
+            security=crew.invitation.keys.security(),
+            name=f"{crew.name}/{number}",
+            nthreads=1,
+            memory_limit=0,  # Workers hold no results to spill, so a limit could only stall them.
+            dashboard_address=f"{LOOPBACK}:0",
+            local_directory=scratch,
+            death_timeout=120,
+        )
+    except Exception:
+        if reachable(address):
+            traceback.print_exc()
+            _exit(_CANNOT_JOIN)
+        _exit(1)
+    worker.http_server.stop()
+    while worker.status == Status.running:
+        # One task at least, so that a run goes forward however slowly its jobs start.
+        if crew.retire_at and time.time() > crew.retire_at and worker.state.executed_count:
+            await _retire(worker)
+            _exit(_RETIRED)
+        await asyncio.sleep(0.25)
+    _exit(1)
+
+
+async def _retire(worker: Worker) -> None:
+    """Leaves without losing work. Dask's `lifetime` drops the running task and held results."""
+    worker.status = Status.paused
+    while worker.state.all_running_tasks and worker.status == Status.paused:
+        await asyncio.sleep(0.1)
+    patience = time.monotonic() + 5  # For the client to collect its receipts.
+    while worker.data and time.monotonic() < patience:
+        await asyncio.sleep(0.1)
+    await worker.close_gracefully(reason="lifetime")
+
+
+def _exit(code: int) -> None:
+    """Exits without waiting for the thread of a running task."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(code)

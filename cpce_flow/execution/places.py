@@ -1,0 +1,42 @@
+"""Chooses where a task graph runs. Choosing validates; nothing starts before `Place.open`."""
+
+from numbers import Integral
+from pathlib import Path
+
+from dask.system import cpu_count
+from distributed import Client
+
+from cpce_flow.errors import InputError
+from cpce_flow.execution.given import ClientPlace, SchedulerPlace
+from cpce_flow.execution.local import LocalPlace
+from cpce_flow.execution.pool import Place, Pool
+
+__all__ = ["Place", "Pool", "choose_place", "given_client"]
+
+
+def choose_place(
+    workers: int | None = None, scheduler: str | None = None, cluster: str | Path | None = None
+) -> Place:
+    """The place that the options name. With none, a local process for each usable core."""
+    options = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster}
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where the study runs. Give only one.")
+    if scheduler is not None:
+        return SchedulerPlace(scheduler)
+    if workers is None:
+        return LocalPlace(cpu_count())  # It honours CPU affinity and cgroup quotas.
+    if isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:
+        raise InputError(f"--workers must be a whole number of at least 1, not {workers!r}.")
+    return LocalPlace(int(workers))
+
+
+def given_client(client: Client) -> Place:
+    if not isinstance(client, Client):
+        raise InputError(
+            f"client must be a distributed.Client, not {type(client).__name__}. "
+            "For an address or a cluster object, pass Client(it)."
+        )
+    if client.asynchronous or client.status != "running":
+        raise InputError("client must be connected and not asynchronous. Make a new Client.")
+    return ClientPlace(client)

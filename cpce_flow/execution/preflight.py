@@ -1,0 +1,65 @@
+"""Checks that another machine would compute the same numbers, and put them in the same store."""
+
+import hashlib
+import os
+import platform
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import cpce_flow
+
+# These decide the numbers, the stored bytes or the wire format.
+_PACKAGES = ("numpy", "scipy", "zarr", "dask", "distributed")
+
+
+def survey(store: str) -> dict[str, str]:
+    """What this machine runs, and what it finds at the path of the store."""
+    return {**_software(), "store": _store_mark(Path(store))}
+
+
+def objection(store: str, expected: dict[str, str], found: dict[str, str]) -> str | None:
+    """Why a machine with the survey `found` cannot take part, and the mend."""
+    differences = [
+        f"{name} {found.get(name, 'unknown')} instead of {wanted}"
+        for name, wanted in expected.items()
+        if name != "store" and found.get(name) != wanted
+    ]
+    if differences:
+        return (
+            f"runs {', '.join(differences)}. Give it the Python environment that started the "
+            "run, and do not change that environment while a study runs."
+        )
+    if found["store"] == "read-only":
+        return f"cannot write to the store {store}. Put the store where the workers may write."
+    if found["store"] != expected["store"]:
+        return (
+            f"does not see the store {store}. Put the store on a file system that all machines "
+            "share under the same path, such as a scratch or project folder."
+        )
+    return None
+
+
+@cache
+def _software() -> dict[str, str]:
+    return {
+        "Python": ".".join(platform.python_version_tuple()[:2]),
+        "cpce-flow": f"{cpce_flow.__version__} (source {_source_digest()})",
+        **{name: version(name) for name in _PACKAGES},
+    }
+
+
+def _source_digest() -> str:
+    """Tells apart two checkouts that carry the same version number."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(cpce_flow.__file__).parent.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()[:8]
+
+
+def _store_mark(store: Path) -> str:
+    try:
+        mark = hashlib.sha256((store / "zarr.json").read_bytes()).hexdigest()
+    except OSError:
+        return "missing"
+    return mark if os.access(store, os.W_OK) else "read-only"
