@@ -1,0 +1,1 @@
+"""Input laws, bases, sampling designs and solvers: arrays in, arrays out."""

@@ -1,0 +1,138 @@
+"""Input laws declared by name, with parameters that cannot be mistaken for one another."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from cpce_flow.errors import InputError, unknown
+from cpce_flow.pce.checks import check_choice, check_positive, is_number
+
+Law = Any  # A frozen scipy.stats distribution, whose class scipy does not export.
+
+_POSITIVE = {"std", "log_std", "scale", "shape", "alpha", "beta"}
+
+
+def _lognormal_from_moments(mean: float, std: float) -> Law:
+    check_positive("mean", mean)
+    log_variance = math.log1p((std / mean) ** 2)
+    return stats.lognorm(math.sqrt(log_variance), scale=mean * math.exp(-log_variance / 2))
+
+
+def _truncated_normal(mean: float, std: float, lower: float, upper: float) -> Law:
+    return stats.truncnorm((lower - mean) / std, (upper - mean) / std, mean, std)
+
+
+def _gumbel_from_moments(mean: float, std: float) -> Law:
+    scale = std * math.sqrt(6) / math.pi
+    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+
+
+def _weibull_from_moments(mean: float, std: float) -> Law:
+    check_positive("mean", mean)
+    if not 1e-4 <= std / mean <= 100:
+        raise InputError("std / mean must lie between 0.0001 and 100. Give shape and scale.")
+    target = math.log1p((std / mean) ** 2)
+    inverse = optimize.brentq(
+        lambda s: special.gammaln(1 + 2 * s) - 2 * special.gammaln(1 + s) - target, 1e-6, 50
+    )
+    return stats.weibull_min(1 / inverse, scale=mean / math.gamma(1 + inverse))
+
+
+def _gamma_from_moments(mean: float, std: float) -> Law:
+    check_positive("mean", mean)
+    return stats.gamma((mean / std) ** 2, scale=std**2 / mean)
+
+
+def _triangular(lower: float, mode: float, upper: float) -> Law:
+    if not lower <= mode <= upper:
+        raise InputError(f"mode = {mode} must lie between lower = {lower} and upper = {upper}.")
+    return stats.triang((mode - lower) / (upper - lower), lower, upper - lower)
+
+
+# Each law's forms. The argument names are the keys that users write.
+_FORMS: dict[str, list[Callable[..., Law]]] = {
+    "uniform": [lambda lower, upper: stats.uniform(lower, upper - lower)],
+    "normal": [lambda mean, std: stats.norm(mean, std)],
+    "truncated-normal": [_truncated_normal],
+    "lognormal": [
+        _lognormal_from_moments,
+        lambda log_mean, log_std: stats.lognorm(log_std, scale=math.exp(log_mean)),
+    ],
+    "gumbel": [_gumbel_from_moments, lambda location, scale: stats.gumbel_r(location, scale)],
+    "weibull": [_weibull_from_moments, lambda shape, scale: stats.weibull_min(shape, scale=scale)],
+    "gamma": [_gamma_from_moments, lambda shape, scale: stats.gamma(shape, scale=scale)],
+    "beta": [lambda alpha, beta, lower, upper: stats.beta(alpha, beta, lower, upper - lower)],
+    "triangular": [_triangular],
+}
+
+
+def declare_law(declaration: Mapping[str, Any]) -> Law:
+    """The frozen law for a table such as `{"law": "normal", "mean": 2, "std": 0.1}`."""
+    parameters = dict(declaration)
+    if "law" not in parameters:
+        raise InputError(f"The key 'law' is missing. Choose from: {', '.join(_FORMS)}.")
+    name = parameters.pop("law")
+    check_choice("law", name, _FORMS)
+    form = _matching_form(name, parameters)
+    for key, value in parameters.items():
+        # A normal law may be truncated on one side alone.
+        open_end = name == "truncated-normal" and key in ("lower", "upper")
+        if not (is_number(value) or (open_end and value in (-math.inf, math.inf))):
+            raise InputError(f"{key} must be a finite number, not {value!r}.")
+        if key in _POSITIVE:
+            check_positive(key, value)
+    if parameters.get("lower", 0) >= parameters.get("upper", 1):
+        raise InputError("lower = {lower} must be below upper = {upper}.".format(**parameters))
+    try:
+        return form(**parameters)
+    except OverflowError:
+        raise InputError(f"The {name} law overflows with {parameters}.") from None
+
+
+def _matching_form(name: str, parameters: Mapping[str, Any]) -> Callable[..., Law]:
+    keys = {tuple(inspect.signature(form).parameters): form for form in _FORMS[name]}
+    for expected, form in keys.items():
+        if set(expected) == set(parameters):
+            return form
+    choices = "; or ".join(", ".join(expected) for expected in keys)
+    given = ", ".join(parameters) or "nothing"
+    raise InputError(f"The {name} law takes: {choices}. It was given: {given}.")
+
+
+def law_parameters(law: Law) -> dict[str, Any]:
+    """The scipy parameters of a frozen law by name, with `loc` and `scale` filled in."""
+    shapes = [name.strip() for name in (law.dist.shapes or "").split(",") if name]
+    defaults = {"loc": 0.0} if is_discrete(law) else {"loc": 0.0, "scale": 1.0}
+    return defaults | dict(zip([*shapes, *defaults], law.args, strict=False)) | law.kwds
+
+
+def is_discrete(law: Law) -> bool:
+    return isinstance(law.dist, stats.rv_discrete)
+
+
+def scipy_name(law: Law) -> str | None:
+    """The law's name in scipy.stats, or None for a class of the user's own."""
+    name = law.dist.name
+    return name if type(getattr(stats, name, None)) is type(law.dist) else None
+
+
+def law_record(law: Law) -> dict[str, Any] | None:
+    """A JSON form for `law_from_record`, or None for a class of the user's own."""
+    name = scipy_name(law)
+    if name is None:
+        return None
+    # Numbers are written as text, because JSON has no infinity.
+    return {"scipy": name} | {key: repr(float(value)) for key, value in law_parameters(law).items()}
+
+
+def law_from_record(record: Mapping[str, Any]) -> Law:
+    parameters = dict(record)
+    name = parameters.pop("scipy")
+    family = getattr(stats, name, None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise unknown("scipy law", name, ["uniform", "norm", "lognorm"])
+    return family(**{key: float(value) for key, value in parameters.items()})

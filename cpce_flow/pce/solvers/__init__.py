@@ -1,0 +1,31 @@
+"""The solvers by name. Each turns a basis matrix and outputs into a `Fit`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpce_flow.pce.recipe import Recipe
+from cpce_flow.pce.solvers import lars, lasso, ols
+from cpce_flow.pce.solvers.fit import Fit
+
+
+def _sparse_budget(n_runs: int) -> int:
+    return 2_000 if n_runs <= 1_000 else 1_000
+
+
+@dataclass(frozen=True)
+class Solver:
+    # (basis matrix, outputs, multi-indices, recipe). The matrix's first column is the constant.
+    solve: Callable[[np.ndarray, np.ndarray, np.ndarray, Recipe], Fit]
+    # The most candidate terms that an automatic degree may reach with this many runs.
+    term_budget: Callable[[int], int] = _sparse_budget
+    # Whether it weighs the degrees itself, and so is called once, with all candidates.
+    learns_degree: bool = False
+
+
+SOLVERS: dict[str, Solver] = {
+    "ols": Solver(ols.solve, term_budget=lambda n_runs: min(n_runs - 2, 1_000)),
+    "lars": Solver(lars.solve),
+    "lasso": Solver(lasso.solve),
+}

@@ -1,0 +1,13 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Fit:
+    coefficients: np.ndarray  # (terms,), zero outside `active`
+    active: np.ndarray  # the numbers of the selected terms, the constant (0) first
+    error: float  # the solver's own estimate of the squared error, which compares degrees
+    penalty: float = 0.0  # λ, for the solvers that lie on a LASSO path

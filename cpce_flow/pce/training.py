@@ -1,0 +1,160 @@
+"""From runs to a fitted expansion, with everything that is learnt on the way."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from cpce_flow.errors import InputError
+from cpce_flow.pce.basis import Basis, multi_indices, term_degrees
+from cpce_flow.pce.checks import check_choice
+from cpce_flow.pce.laws import Law
+from cpce_flow.pce.polynomials import (
+    Polynomials,
+    data_polynomials,
+    distinct_values,
+    law_polynomials,
+)
+from cpce_flow.pce.recipe import MAX_INPUTS, MAX_MATRIX, MAX_RUNS, MAX_TERMS, Recipe
+from cpce_flow.pce.solvers import SOLVERS
+from cpce_flow.pce.solvers.fit import Fit
+
+# The search for a degree ends after this many degrees in a row that bring no gain.
+_PATIENCE = 2
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    basis: Basis
+    fit: Fit
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self._selected.evaluate(x) @ self.fit.coefficients[self.fit.active]
+
+    @cached_property
+    def _selected(self) -> Basis:
+        return self.basis.restrict(self.fit.active)
+
+
+@dataclass(frozen=True)
+class Training:
+    """Runs and a recipe. The basis and the fit are made when they are first asked for."""
+
+    x: np.ndarray  # (runs, inputs)
+    y: np.ndarray  # (runs,)
+    declared: Polynomials | None  # None builds the polynomials from `x`
+    recipe: Recipe
+
+    @classmethod
+    def build(
+        cls, x: np.ndarray, y: np.ndarray, laws: Iterable[Law] | None, recipe: Recipe
+    ) -> "Training":
+        declared = None if laws is None else law_polynomials(list(laws), recipe.top_degree)
+        x, y = np.ascontiguousarray(x, dtype=float), np.array(y, dtype=float)
+        return cls(x, y, declared, recipe)
+
+    @cached_property
+    def distinct(self) -> np.ndarray:
+        """The number of values that each input takes."""
+        return distinct_values(self.x)
+
+    @cached_property
+    def basis(self) -> Basis:
+        terms = candidate_terms(self.recipe, *self.x.shape, self.distinct - 1)
+        polynomials = self.declared or data_polynomials(self.x, int(terms.max()))
+        carried = (terms <= polynomials.degrees).all(axis=1)
+        return Basis(polynomials, terms if carried.all() else terms[carried])
+
+    @cached_property
+    def psi(self) -> np.ndarray:
+        """The basis matrix, shape (runs, terms)."""
+        return np.ascontiguousarray(self.basis.evaluate(self.x))
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        return Surrogate(self.basis, learn(self.psi, self.y, self.basis.terms, self.recipe))
+
+    def refit(self, rows: np.ndarray) -> Surrogate:
+        """What the recipe learns from these rows alone: basis, degree, terms, coefficients."""
+        y = self.y[rows]
+        # A mask or sorted row numbers name each row once. A resample may repeat them.
+        once = rows.dtype == bool or (rows[1:] > rows[:-1]).all()
+        if self._keeps_basis(len(y), len(y) if once else len(np.unique(rows))):
+            return Surrogate(self.basis, learn(self.psi[rows], y, self.basis.terms, self.recipe))
+        return replace(self, x=self.x[rows], y=y).surrogate
+
+    def _keeps_basis(self, n_rows: int, n_different: int) -> bool:
+        """Whether any such subset of the rows would build the very basis that all of them do."""
+        if self.declared is None:
+            return False
+        if self._fewest_values - (len(self.y) - n_different) <= self.recipe.top_degree:
+            return False
+        if self.recipe.degree != "auto":
+            return True
+        n_runs, n_inputs = self.x.shape
+        full, part = (candidate_terms(self.recipe, n, n_inputs) for n in (n_runs, n_rows))
+        return len(full) == len(part)
+
+    @cached_property
+    def _fewest_values(self) -> int:
+        return int(self.distinct.min())
+
+
+def learn(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> Fit:
+    """Run the solver, at each degree in turn if the degree is automatic."""
+    solver = SOLVERS[recipe.solver]
+    if recipe.degree != "auto" or solver.learns_degree or len(terms) == 1:
+        return solver.solve(psi, y, terms, recipe)
+    sizes = np.cumsum(np.unique(term_degrees(terms, recipe.q_norm), return_counts=True)[1])
+    # Gains below the rounding of the outputs are no reason to raise the degree.
+    rounding = (1e-13 * np.abs(y).max()) ** 2
+    best, since_best = None, 0
+    for size in sizes[1:]:
+        fit = solver.solve(np.ascontiguousarray(psi[:, :size]), y, terms[:size], recipe)
+        if best is None or fit.error < best.error * (1 - 1e-9) - rounding:
+            best, since_best = fit, 0
+        elif (since_best := since_best + 1) > _PATIENCE:
+            break
+    assert best is not None
+    padding = np.zeros(len(terms) - len(best.coefficients))
+    return replace(best, coefficients=np.concatenate([best.coefficients, padding]))
+
+
+def candidate_terms(
+    recipe: Recipe, n_runs: int, n_inputs: int, caps: np.ndarray | None = None
+) -> np.ndarray:
+    """The multi-indices that the solver may use, shape (terms, inputs).
+
+    `caps` is the highest degree that the values of each input can carry.
+    """
+    top = recipe.top_degree
+    each = (top,) * n_inputs if caps is None else tuple(np.minimum(caps, top).tolist())
+    return _candidate_terms(recipe, n_runs, each)
+
+
+@lru_cache(maxsize=128)
+def _candidate_terms(recipe: Recipe, n_runs: int, caps: tuple[int, ...]) -> np.ndarray:
+    check_choice("solver", recipe.solver, SOLVERS)
+    for what, count, most in ("runs", n_runs, MAX_RUNS), ("inputs", len(caps), MAX_INPUTS):
+        if count > most:
+            raise InputError(f"There are {count:,} {what}, and the limit is {most:,}. Use fewer.")
+    limit = min(MAX_TERMS, MAX_MATRIX // max(n_runs, 1))
+
+    def up_to(degree: int, most: int) -> np.ndarray | None:
+        return multi_indices(caps, degree, recipe.q_norm, recipe.max_interaction, most)
+
+    automatic = recipe.degree == "auto"
+    terms = up_to(1 if automatic else recipe.top_degree, limit)
+    if terms is None:
+        raise InputError(
+            f"Degree {recipe.degree} in {len(caps)} inputs gives more than {limit:,} terms, the "
+            f"limit for {n_runs:,} runs. Lower degree, q_norm or max_interaction."
+        )
+    if automatic:
+        budget = min(limit, SOLVERS[recipe.solver].term_budget(n_runs))
+        for degree in range(2, recipe.top_degree + 1):
+            if (larger := up_to(degree, budget)) is None:
+                break
+            terms = larger
+    return terms
