@@ -1,0 +1,1 @@
+"""Reading and writing users' files, and the work of `fit`, `validate` and `describe`."""
