@@ -1,0 +1,322 @@
+"""Choose the columns and the rows of a table of runs."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cpce_flow.errors import InputError, warn
+from cpce_flow.tables import screening
+from cpce_flow.tables.names import find_columns, listed, match_columns, no_such_column
+from cpce_flow.tables.read import read_table, refuse_unread
+from cpce_flow.tables.table import Reading, Rows, Table, counted
+
+_AS_WRITTEN = Reading()
+_ROW_ID = "row id"
+
+
+@dataclass(frozen=True)
+class Part:
+    """The columns of one file that serve as inputs or as outputs, and their names."""
+
+    table: Table
+    rows: Rows
+    columns: Sequence[int]
+    names: Sequence[str]
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.rows.values[:, self.columns]
+
+    def layout(self) -> list[str]:
+        """For each column of the file its name as used, or nothing."""
+        used = dict(zip(self.columns, self.names, strict=True))
+        return [used.get(n, "") for n in range(len(self.table.names))]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The complete rows of the chosen columns."""
+
+    x: pd.DataFrame
+    y: pd.DataFrame
+    lines: np.ndarray  # Where each row stands in the file of the inputs
+    inputs: Part
+    outputs: Part
+    unused: dict[str, str]  # Why each other column was passed over
+
+    @property
+    def left_out(self) -> np.ndarray:
+        return np.setdiff1d(self.inputs.rows.lines, self.lines)
+
+
+def read_runs(
+    source: str | Path,
+    *,
+    targets: Sequence[str] = (),
+    responses: str | Path | None = None,
+    inputs: Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+    reading: Reading = _AS_WRITTEN,
+    max_runs: float = math.inf,
+) -> Runs:
+    """Read runs as `cpce fit` does.
+
+    The outputs are `targets`, or else all columns of `responses`, or else the last column. The
+    inputs are `inputs`, or else the other number columns, less row ids and those to `ignore`.
+    """
+    x_file = _Candidates(*read_run_table(source, reading, max_runs))
+    y_file = x_file
+    if responses is not None:
+        y_file = _Candidates(*read_run_table(responses, reading, max_runs))
+    _ignore(ignore, x_file, y_file)
+    declared = None
+    if inputs is not None and x_file.table.has_header:
+        declared = x_file.take(find_columns(x_file.table, inputs, "a declared input"))
+    outputs = _choose_outputs(y_file, targets, all_columns=responses is not None)
+    if declared is not None and inputs is not None:
+        chosen = Part(x_file.table, x_file.rows, declared, inputs)
+    else:
+        chosen = _choose_inputs(x_file, inputs)
+    _check_names(chosen, outputs)
+    for column in x_file.free():
+        x_file.unused[column] = "not declared"
+    unused = x_file.reasons() | (y_file.reasons() if not targets else {})
+    mend = "" if inputs else " To do without the column, give --ignore and its name."
+    return complete_runs(chosen, outputs, unused, mend)
+
+
+def read_run_table(
+    source: str | Path, reading: Reading, max_runs: float = math.inf
+) -> tuple[Table, Rows]:
+    """A whole table, less the totals below it."""
+    table, rows = read_table(source, reading, max_runs)
+    end = len(rows.lines) - screening.count_summary_rows(rows)
+    if end == len(rows.lines):
+        return table, rows
+    warn(f"{table.source}: left out {table.places(rows.lines[end:])} as a summary of the runs.")
+    unread = tuple({row: text for row, text in cells.items() if row < end} for cells in rows.unread)
+    return table, Rows(rows.lines[:end], rows.values[:end], unread)
+
+
+class _Candidates:
+    """The columns of a file while they are being given their roles."""
+
+    def __init__(self, table: Table, rows: Rows) -> None:
+        self.table, self.rows = table, rows
+        self.taken: set[int] = set()
+        reasons = {column: self._why_not(column) for column in range(len(table.names))}
+        self.unused = {column: reason for column, reason in reasons.items() if reason}
+
+    def _why_not(self, column: int) -> str | None:
+        name, values = self.table.names[column], self.rows.values[:, column]
+        if not self.rows.unread[column] and np.isnan(values).all():
+            return "no values"
+        if screening.is_text(values, self.rows.unread[column]):
+            return "text"
+        if screening.is_one_failure_code(values):
+            return f"{values[0]:g} throughout"
+        if name or not self.table.has_header:
+            return _ROW_ID if screening.is_named_id(name, values) else None
+        return _ROW_ID if column == 0 and screening.is_unnamed_id(values) else "no name"
+
+    def free(self) -> list[int]:
+        columns = range(len(self.table.names))
+        return [n for n in columns if n not in self.taken and n not in self.unused]
+
+    def find(self, names: Sequence[str]) -> dict[str, int]:
+        """Columns by name, or else by their number from 1."""
+        numbers = {str(n + 1): n for n in range(len(self.table.names))}
+        found = {name: numbers[name] for name in names if name in numbers}
+        return found | match_columns(self.table, names)
+
+    def take(self, columns: Sequence[int]) -> Sequence[int]:
+        for column in columns:
+            if column in self.taken or self.unused.pop(column, None) == "ignored":
+                raise InputError(
+                    f"{self.table.source}: {self.table.label(column)} is named twice among the "
+                    "inputs, --target and --ignore. Give it one role."
+                )
+            self.taken.add(column)
+        return columns
+
+    def drop_counter(self) -> int | None:
+        """Take a first column that counts the rows for an id, unless nothing else is left."""
+        free = self.free()
+        if len(free) < 2 or free[0] != 0 or not screening.counts_rows(self.rows.values[:, 0]):
+            return None
+        self.unused[0] = _ROW_ID
+        return 0
+
+    def reasons(self) -> dict[str, str]:
+        names = self.table.names
+        return {
+            names[n] or f"column {n + 1}": reason
+            for n, reason in sorted(self.unused.items())
+            if names[n] or reason != "no values"
+        }
+
+
+def _ignore(names: Sequence[str], *files: _Candidates) -> None:
+    lacking = list(names)
+    for file in files:
+        found = file.find(lacking)
+        file.unused |= dict.fromkeys(found.values(), "ignored")
+        lacking = [name for name in lacking if name not in found]
+    if lacking:
+        raise no_such_column(files[0].table, lacking, "given to --ignore")
+
+
+def _choose_outputs(file: _Candidates, targets: Sequence[str], all_columns: bool) -> Part:
+    table = file.table
+    if targets:
+        found = file.find(targets)
+        if lacking := [name for name in targets if name not in found]:
+            raise no_such_column(table, lacking, "the target")
+        columns = list(dict.fromkeys(found[name] for name in targets))
+    elif all_columns:
+        file.drop_counter()
+        columns = file.free()
+    else:
+        columns = _last_column(file)
+    if not columns:
+        raise InputError(f"{table.source} has no column of numbers for the output. Add one.")
+    names = [table.names[n] or ("y" if len(columns) == 1 else f"y{n + 1}") for n in columns]
+    return Part(table, file.rows, file.take(columns), names)
+
+
+def _last_column(file: _Candidates) -> list[int]:
+    table, columns = file.table, file.free()[-1:]
+    later = range(columns[0] + 1, len(table.names)) if columns else range(0)
+    if any(n in file.taken for n in later) and len(file.free()) > 1:
+        raise InputError(
+            f"The last column of {table.source} is a declared input. Name the output with "
+            f"--target: one of {listed([table.names[n] for n in file.free()])}."
+        )
+    if passed := [
+        n for n in later if table.names[n] and file.unused.get(n, "ignored") != "ignored"
+    ]:
+        warn(
+            f"{table.source}: the last column, {table.names[passed[-1]]!r}, cannot be the output "
+            f"({file.unused[passed[-1]]}), so {table.label(columns[0])} is. "
+            "Choose another with --target."
+        )
+    return columns
+
+
+def _choose_inputs(file: _Candidates, declared: Sequence[str] | None) -> Part:
+    """The remaining columns. Without a header they take the `declared` names, in order."""
+    table = file.table
+    is_settled = declared is not None and len(declared) == len(file.free())
+    if not is_settled and file.drop_counter() is not None and declared is None:
+        warn(
+            f"{table.source}: {table.label(0)} counts the rows, so it is taken for a row id. "
+            "If it is an input, list the inputs in a file for --inputs."
+        )
+    columns = file.free()
+    if declared is not None and len(declared) != len(columns):
+        raise InputError(
+            f"{table.source} has no header and {counted(len(columns), 'column')} beside the "
+            f"output, for {counted(len(declared), 'declared input')}. Declare one for each "
+            "column, in order; or name the outputs' file with --responses, or spare columns "
+            "with --ignore."
+        )
+    if not columns:
+        passed = listed([f"{name} ({why})" for name, why in file.reasons().items()])
+        raise InputError(
+            f"{table.source} has no column of numbers left for the inputs. "
+            + (f"Passed over: {passed}. " if passed else "")
+            + "It needs the inputs and then the output; or give the outputs with --responses."
+        )
+    names = declared or [table.names[n] or f"x{k}" for k, n in enumerate(columns, 1)]
+    return Part(table, file.rows, file.take(columns), names)
+
+
+def _check_names(inputs: Part, outputs: Part) -> None:
+    name, count = Counter([*inputs.names, *outputs.names]).most_common(1)[0]
+    if count > 1:
+        files = dict.fromkeys(part.table.source for part in (inputs, outputs) if name in part.names)
+        raise InputError(
+            f"{count} columns of {' and '.join(files)} are called {name!r}. Rename one, choose "
+            "the outputs with --target, or give a column's number to --ignore."
+        )
+
+
+def complete_runs(inputs: Part, outputs: Part, unused: dict[str, str], mend: str = "") -> Runs:
+    """Check the cells of both parts, and keep the rows in which none is missing."""
+    _check_pairing(inputs, outputs)
+    for part in (inputs, outputs):
+        unread = tuple(part.rows.unread[n] for n in part.columns)
+        rows = Rows(part.rows.lines, part.values, unread)
+        refuse_unread(part.table, part.columns, rows, mend if part is inputs else "")
+    gaps = np.isnan(np.hstack([inputs.values, outputs.values]))
+    keep = ~gaps.any(axis=1)
+    if not keep.all():
+        _report_gaps(inputs, outputs, gaps)
+    for part in (inputs, outputs):
+        _warn_of_codes(part, keep)
+    x, y = (pd.DataFrame(p.values[keep], columns=list(p.names)) for p in (inputs, outputs))
+    return Runs(x, y, inputs.rows.lines[keep], inputs, outputs, unused)
+
+
+def _check_pairing(inputs: Part, outputs: Part) -> None:
+    if inputs.table is outputs.table:
+        return
+    here, there = len(inputs.rows.lines), len(outputs.rows.lines)
+    if here != there:
+        raise InputError(
+            f"{inputs.table.source} has {counted(here, 'row')} and {outputs.table.source} has "
+            f"{there:,}. They are paired row by row: write NaN for a failed run, and start a "
+            "header of numbers with #."
+        )
+    for name, column in _ids(inputs).items():
+        other = _ids(outputs).get(name)
+        if other is not None and not np.array_equal(column, other, equal_nan=True):
+            row = np.flatnonzero(column != other)[0]
+            place = inputs.table.places([inputs.rows.lines[row]])
+            raise InputError(
+                f"{name!r} is {column[row]:.15g} on {place} "
+                f"of {inputs.table.source}, but {other[row]:.15g} in that row of "
+                f"{outputs.table.source}. They are paired row by row: sort both the same way."
+            )
+
+
+def _ids(part: Part) -> dict[str, np.ndarray]:
+    columns = zip(part.table.names, part.rows.values.T, strict=True)
+    return {name.lower(): v for name, v in columns if screening.is_named_id(name, v)}
+
+
+def _report_gaps(inputs: Part, outputs: Part, gaps: np.ndarray) -> None:
+    table, lost = inputs.table, gaps.any(axis=1)
+    counts = zip([*inputs.names, *outputs.names], gaps.sum(axis=0), strict=True)
+    columns = listed([f"{name!r} ({count})" for name, count in counts if count], most=10)
+    if lost.all():
+        raise InputError(
+            f"{table.source} has no complete row. Values are missing in {columns}. Fill them in, "
+            "or choose other columns."
+        )
+    warn(
+        f"{table.source}: left out {lost.sum():,} of {len(lost):,} rows for a missing value in "
+        f"{columns}: {table.places(inputs.rows.lines[lost])}."
+    )
+
+
+def _warn_of_codes(part: Part, keep: np.ndarray) -> None:
+    values, lines = part.values[keep], part.rows.lines[keep]
+    found: dict[float, list[int]] = {}
+    for n, column in enumerate(values.T):
+        if (code := screening.suspicious_value(column)) is not None:
+            found.setdefault(code, []).append(n)
+    for code, columns in found.items():
+        rows = (values[:, columns] == code).any(axis=1)
+        where = "every row" if rows.all() else part.table.places(lines[rows])
+        shown = repr(code).removesuffix(".0")
+        warn(
+            f"{part.table.source}: {shown} in {listed([part.names[n] for n in columns], repr, 10)} "
+            f"({where}) looks like the code of a failed run, but is used as a number. "
+            f"To leave such rows out, give --missing {shown}."
+        )
