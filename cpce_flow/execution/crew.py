@@ -52,7 +52,7 @@ def keep(crew: Crew) -> None:
     running: dict[int, BaseProcess] = {}
     started = 0
     gc.freeze()  # Collections would otherwise copy every page that the workers share.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with tempfile.TemporaryDirectory(prefix="cpce-", ignore_cleanup_errors=True) as scratch:
         try:
             wanted = crew.size
@@ -68,7 +68,22 @@ def keep(crew: Crew) -> None:
                 if wanted and not reachable(crew.invitation.address):
                     return
         finally:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
             _kill_descendants()
+
+
+def end_with_standard_input() -> None:
+    """Stops `keep` when the client's end of that pipe closes, as it does even on SIGKILL."""
+
+    def wait_for_end(pipe: int) -> None:
+        os.read(pipe, 1)
+        if sys.platform == "win32":
+            signal.raise_signal(signal.SIGTERM)
+        else:
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+
+    threading.Thread(target=wait_for_end, args=(os.dup(0),), daemon=True).start()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # A simulator must not wait on that pipe.
 
 
 def reachable(address: str) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from distributed import Client, Security
 from distributed.comm.addressing import get_address_host_port, parse_address
@@ -76,7 +77,7 @@ def _surveyor() -> Callable[[str], dict[str, str] | None]:
 
 def _check_python(client: Client) -> None:
     """Comes first, since code pickled by one Python can crash another."""
-    versions = client.get_versions()
+    versions: Any = client.get_versions()
     machines = {"The scheduler": versions["scheduler"]}
     machines |= {f"The worker {name}": found for name, found in versions["workers"].items()}
 

@@ -16,7 +16,7 @@ from cpce_flow.execution.keys import Keys, new_keys
 
 LOOPBACK = "127.0.0.1"
 
-DASK_SETTINGS = {
+DASK_SETTINGS: dict[str, Any] = {
     # A user's compiled model may hold the GIL for hours. TCP keep-alive still finds dead nodes.
     "distributed.scheduler.worker-ttl": None,
     "distributed.worker.http.routes": [],

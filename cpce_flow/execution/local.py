@@ -2,10 +2,8 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,20 +12,9 @@ from pathlib import Path
 from distributed import Client
 
 from cpce_flow.errors import RunError
-from cpce_flow.execution.crew import Crew, keep
+from cpce_flow.execution.crew import Crew, end_with_standard_input, keep
 from cpce_flow.execution.hub import Invitation, open_hub
-
-ONE_THREAD = dict.fromkeys(
-    (
-        "OMP_NUM_THREADS",
-        "OPENBLAS_NUM_THREADS",
-        "MKL_NUM_THREADS",
-        "BLIS_NUM_THREADS",
-        "VECLIB_MAXIMUM_THREADS",
-        "NUMBA_NUM_THREADS",
-    ),
-    "1",
-)
+from cpce_flow.execution.pool import ONE_THREAD
 
 _BOOT = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
@@ -91,17 +78,8 @@ def serve(workers: int) -> None:
     line = sys.stdin.readline()
     if not line:
         return
-    threading.Thread(target=_end_with_client, args=(os.dup(0),), daemon=True).start()
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # A simulator must not wait on that pipe.
+    end_with_standard_input()
     try:
         keep(Crew(Invitation.from_json(line), workers, "local"))
     except RunError as error:
         sys.exit(str(error))
-
-
-def _end_with_client(pipe: int) -> None:
-    os.read(pipe, 1)
-    if sys.platform == "win32":
-        signal.raise_signal(signal.SIGTERM)
-    else:
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)

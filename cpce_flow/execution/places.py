@@ -1,5 +1,6 @@
 """Chooses where a task graph runs. Choosing validates; nothing starts before `Place.open`."""
 
+import os
 from numbers import Integral
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from cpce_flow.errors import InputError
 from cpce_flow.execution.given import ClientPlace, SchedulerPlace
 from cpce_flow.execution.local import LocalPlace
 from cpce_flow.execution.pool import Place, Pool
+from cpce_flow.execution.slurm import ALLOCATION
 
 __all__ = ["Place", "Pool", "choose_place", "given_client"]
 
@@ -24,6 +26,15 @@ def choose_place(
         raise InputError(f"{' and '.join(given)} each say where the study runs. Give only one.")
     if scheduler is not None:
         return SchedulerPlace(scheduler)
+    if cluster is not None:
+        from cpce_flow.execution.slurm.cluster_file import read_cluster_file
+        from cpce_flow.execution.slurm.fleet import FleetPlace
+
+        return FleetPlace(read_cluster_file(Path(cluster)))
+    if workers is None and ALLOCATION in os.environ:
+        from cpce_flow.execution.slurm.allocation import AllocationPlace
+
+        return AllocationPlace.from_environment()
     if workers is None:
         return LocalPlace(cpu_count())  # It honours CPU affinity and cgroup quotas.
     if isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:

@@ -1,4 +1,4 @@
-"""What a place gives to the code that drives a task graph."""
+"""What all places have in common."""
 
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -6,6 +6,19 @@ from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
     from distributed import Client
+
+# The environment of every worker. There is a process for each core, so more threads only compete.
+ONE_THREAD = dict.fromkeys(
+    (
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "BLIS_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",
+        "NUMBA_NUM_THREADS",
+    ),
+    "1",
+)
 
 
 class Pool(Protocol):

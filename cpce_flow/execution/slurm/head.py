@@ -1,0 +1,70 @@
+"""The side of a SLURM run that stays with the client: the scheduler, and the key file."""
+
+import os
+import socket
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+
+from cpce_flow.errors import InputError, unknown
+from cpce_flow.execution import preflight
+from cpce_flow.execution.hub import Hub
+from cpce_flow.execution.slurm.commands import environment
+from cpce_flow.execution.slurm.scripts import log_folder
+
+_JANITOR = 'trap "" HUP INT TERM; read -r _; rm -f -- "$1"; shift; exec "$@"'
+
+
+def scheduler_host(interface: str | None) -> str:
+    """The one address to listen on: that of the interface, or of this machine's name."""
+    if interface is None:
+        try:
+            return socket.gethostbyname(socket.gethostname())
+        except OSError:
+            raise InputError(
+                f"The name {socket.gethostname()} has no address. In the cluster file, set "
+                f"interface to the network that leads to the nodes: {', '.join(_addresses())}."
+            ) from None
+    addresses = _addresses()
+    if interface not in addresses:
+        problem = unknown("network interface", interface, addresses)
+        raise InputError(f"In the cluster file, for {socket.gethostname()}: {problem}")
+    return addresses[interface]
+
+
+def _addresses() -> dict[str, str]:
+    return {
+        name: entry.address
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in reversed(entries)
+        if entry.family == socket.AF_INET
+    }
+
+
+@contextmanager
+def invitation_file(hub: Hub, store: Path, last_act: Sequence[str] = ("true",)) -> Iterator[Path]:
+    """A file with the address and the key, which only the user can read.
+
+    At the end a shell removes it and runs `last_act`. The shell waits on a pipe from this
+    process, so it does that even when this process is killed.
+    """
+    folder = log_folder(store)
+    folder.mkdir(exist_ok=True)
+    for stale in folder.glob(".key-*"):  # Of a run whose machine failed. The store is ours now.
+        stale.unlink(missing_ok=True)
+    descriptor, path = tempfile.mkstemp(prefix=".key-", dir=folder)
+    with subprocess.Popen(
+        ["sh", "-c", _JANITOR, "cpce-janitor", path, *last_act],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=environment(),
+        start_new_session=True,
+    ):
+        with os.fdopen(descriptor, "w") as file:
+            file.write(hub.invitation(store, preflight.survey(str(store.resolve()))).to_json())
+        yield Path(path)

@@ -1,0 +1,58 @@
+"""What runs on a compute node: the checks, then a worker for each core."""
+
+import argparse
+import logging
+import os
+import socket
+import sys
+from pathlib import Path
+
+from cpce_flow.errors import RunError
+from cpce_flow.execution import preflight
+from cpce_flow.execution.crew import Crew, end_with_standard_input, keep, reachable
+from cpce_flow.execution.hub import Invitation
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("invitation", type=Path)
+    parser.add_argument("cores", type=int)
+    parser.add_argument("--retire-at", type=float)
+    parser.add_argument("--until-end-of-input", action="store_true")
+    options = parser.parse_args()
+    name = f"{os.environ.get('SLURM_JOB_ID')}/{os.environ.get('SLURM_PROCID')}"
+    node = os.environ.get("SLURMD_NODENAME", socket.gethostname())
+    try:
+        invitation = _accept(options.invitation, f"Node {node}")
+        if options.until_end_of_input:
+            end_with_standard_input()
+        print(f"Starting {options.cores} worker(s) on {node}.", file=sys.stderr)
+        keep(Crew(invitation, options.cores, name, options.retire_at, logging.WARNING))
+    except RunError as error:
+        sys.exit(f"Error: {error}")
+
+
+def _accept(path: Path, who: str) -> Invitation:
+    """A node that fails here never joins, and so never gets a task."""
+    try:
+        invitation = Invitation.from_json(path.read_text())
+    except OSError as error:
+        raise RunError(
+            f"{who} cannot read the key file {path} ({error.strerror}). Either the run has ended, "
+            "or the store is not on a file system that the nodes share."
+        ) from None
+    assert invitation.expected is not None
+    found = preflight.survey(invitation.store)
+    if objection := preflight.objection(invitation.store, invitation.expected, found):
+        raise RunError(f"{who} {objection}")
+    if not reachable(invitation.address):
+        raise RunError(
+            f"{who} cannot reach the scheduler at {invitation.address}. In the cluster file, set "
+            "interface to the network that leads to the nodes (see `ip -brief address`). If a "
+            "firewall guards the login node, use `cpce submit`."
+        )
+    return invitation
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""The batch scripts of a worker job and of a whole study."""
+
+import hashlib
+import math
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from cpce_flow.errors import InputError
+from cpce_flow.execution.pool import ONE_THREAD
+from cpce_flow.execution.slurm import ALLOCATION
+from cpce_flow.execution.slurm.cluster_file import ClusterFile
+
+Option = tuple[str, object]  # A value of True is a bare flag, and None leaves the option out.
+
+# -P: a file in the working folder must not shadow a library.
+PYTHON = (sys.executable, "-P", "-m")
+WORKERS = (*PYTHON, "cpce_flow.execution.slurm.node")
+
+
+def log_folder(store: Path) -> Path:
+    """Beside the store, since that is known to be shared with the nodes."""
+    store = store.resolve()
+    return store.with_name(f"{store.name}.logs")
+
+
+def worker_log(store: Path, job: str) -> Path:
+    return log_folder(store) / f"workers-{job}.log"
+
+
+def study_log(store: Path, job: str) -> Path:
+    return log_folder(store) / f"study-{job}.log"
+
+
+def worker_script(cluster: ClusterFile, store: Path, invitation: Path) -> str:
+    options: list[Option] = [
+        ("output", _log_pattern(worker_log(store, "%j"))),
+        ("nodes", 1),
+        ("ntasks", 1),
+        ("mem", cluster.memory and f"{cluster.memory}M"),
+        ("no-requeue", True),  # The run replaces its jobs itself.
+    ]
+    command = shlex.join([*WORKERS, str(invitation), str(cluster.cores)])
+    first = [f"cpce_retire_at=$(($(date +%s) + {cluster.retire_after}))"]
+    return _script(cluster, options, first, [f'exec {command} --retire-at "$cpce_retire_at"'])
+
+
+def study_script(cluster: ClusterFile, store: Path, run_arguments: Sequence[str]) -> str:
+    options: list[Option] = [
+        ("job-name", study_job_name(store)),
+        ("output", _log_pattern(study_log(store, "%j"))),
+        ("open-mode", "append"),
+        ("ntasks", cluster.jobs),
+        ("mem-per-cpu", cluster.memory and f"{math.ceil(cluster.memory / cluster.cores)}M"),
+        ("requeue", True),
+        ("dependency", "singleton"),  # Jobs on one store run in turn, each resuming the last.
+    ]
+    last = [
+        f"export {ALLOCATION}={shlex.quote(cluster.interface or '')}",
+        f"exec {shlex.join([*PYTHON, 'cpce_flow', 'run', *run_arguments])}",
+    ]
+    return _script(cluster, options, [], last)
+
+
+def study_job_name(store: Path) -> str:
+    store = store.resolve()
+    stem = re.sub(r"[^A-Za-z0-9_-]+", "-", store.stem)[:24]
+    return f"cpce-{stem}-{hashlib.sha256(bytes(store)).hexdigest()[:6]}"
+
+
+def _script(cluster: ClusterFile, own: list[Option], first: list[str], last: list[str]) -> str:
+    minutes, seconds = divmod(cluster.walltime, 60)
+    common: list[Option] = [
+        ("partition", cluster.partition),
+        ("account", cluster.account),
+        ("time", f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"),
+        ("cpus-per-task", cluster.cores),
+    ]
+    extra = [(name, value or True) for name, value in cluster.directives]
+    options = [option for option in (*own, *common, *extra) if option[1] is not None]
+    threads = " ".join(f"{name}={value}" for name, value in ONE_THREAD.items())
+    lines = ["#!/bin/bash", *map(_directive, options), "", "set -e", *first, *cluster.setup]
+    return "\n".join([*lines, f"export PYTHONUNBUFFERED=1 {threads}", *last, ""])
+
+
+def _directive(option: Option) -> str:
+    name, value = option
+    if value is True:
+        return f"#SBATCH --{name}"
+    plain = re.fullmatch(r"[\w%.,:@+/=-]+", str(value))
+    return f"#SBATCH --{name}={value}" if plain else f'#SBATCH --{name}="{value}"'
+
+
+def _log_pattern(log: Path) -> str:
+    if re.search(r'["\\\n\r%]', str(log.parent)):
+        raise InputError(
+            f"SLURM cannot keep logs in {str(log.parent)!r}. Choose a path for the store with no "
+            "double quote, backslash, per cent sign or line break."
+        )
+    return str(log)

@@ -1,0 +1,41 @@
+"""Small tools for the tests of places."""
+
+import time
+
+import psutil
+
+
+def bare_store(folder):
+    """As much of a store as a place looks at."""
+    store = folder / "store.zarr"
+    store.mkdir(parents=True)
+    (store / "zarr.json").write_text('{"zarr_format": 3, "node_type": "group"}')
+    return store
+
+
+def until(condition, pool=None, seconds=120):
+    """Waits for a true value and returns it, tending the pool as the driver would."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the awaited state never came"
+        if pool is not None:
+            pool.watch()
+        time.sleep(0.1)
+    return value
+
+
+def gather(pool, futures):
+    until(lambda: all(future.done() for future in futures), pool)
+    return pool.client.gather(futures)
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def listeners(pids):
+    sockets = [entry for pid in pids for entry in psutil.Process(pid).net_connections()]
+    return {tuple(entry.laddr) for entry in sockets if entry.status == psutil.CONN_LISTEN}
