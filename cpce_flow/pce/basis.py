@@ -1,6 +1,6 @@
 """Multivariate bases: which products of polynomials to take, and their values."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -26,6 +26,10 @@ class Basis:
 
     def restrict(self, kept: np.ndarray) -> "Basis":
         return Basis(self.polynomials, self.terms[kept])
+
+    def equals(self, other: "Basis") -> bool:
+        mine, theirs = ([basis.terms, *astuple(basis.polynomials)] for basis in (self, other))
+        return all(map(np.array_equal, mine, theirs))
 
     @cached_property
     def _factors(self) -> tuple[int, np.ndarray]:
@@ -64,7 +68,10 @@ def multi_indices(
                 return None
         newest = np.concatenate(raised)
         found.append(newest)
-    terms = np.concatenate(found)
+    return in_order(np.concatenate(found), q_norm)
+
+
+def in_order(terms: np.ndarray, q_norm: float) -> np.ndarray:
     terms = terms[np.lexsort([*-terms.T[::-1], terms.sum(axis=1), term_degrees(terms, q_norm)])]
     terms.flags.writeable = False  # The cache hands out this very array.
     return terms

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from cpce_flow.errors import InputError
-from cpce_flow.pce.basis import Basis, multi_indices, term_degrees
+from cpce_flow.pce.basis import Basis, in_order, multi_indices, term_degrees
 from cpce_flow.pce.checks import check_choice
 from cpce_flow.pce.laws import Law
 from cpce_flow.pce.polynomials import (
@@ -19,6 +19,8 @@ from cpce_flow.pce.polynomials import (
 from cpce_flow.pce.recipe import MAX_INPUTS, MAX_MATRIX, MAX_RUNS, MAX_TERMS, Recipe
 from cpce_flow.pce.solvers import SOLVERS
 from cpce_flow.pce.solvers.fit import Fit
+from cpce_flow.pce.solvers.ols import LeastSquares
+from cpce_flow.pce.warp import warped_polynomials
 
 # The search for a degree ends after this many degrees in a row that bring no gain.
 _PATIENCE = 2
@@ -62,7 +64,10 @@ class Training:
     @cached_property
     def basis(self) -> Basis:
         terms = candidate_terms(self.recipe, *self.x.shape, self.distinct - 1)
-        polynomials = self.declared or data_polynomials(self.x, int(terms.max()))
+        # A degree that the user gives is a degree in the inputs themselves.
+        free = self.recipe.degree == "auto" and SOLVERS[self.recipe.solver].learns_degree
+        from_data = warped_polynomials if free else data_polynomials
+        polynomials = self.declared or from_data(self.x, int(terms.max()))
         carried = (terms <= polynomials.degrees).all(axis=1)
         return Basis(polynomials, terms if carried.all() else terms[carried])
 
@@ -73,7 +78,30 @@ class Training:
 
     @cached_property
     def surrogate(self) -> Surrogate:
+        if self.recipe.solver == "ols" and self.recipe.degree != "auto":
+            return Surrogate(self.basis, self._factored.fit(self.y))  # Intervals share the QR.
         return Surrogate(self.basis, learn(self.psi, self.y, self.basis.terms, self.recipe))
+
+    @property
+    def fixed_terms(self) -> bool:
+        """Whether the runs had no say in the candidate terms, but for dropping constant inputs."""
+        capped = (self.distinct > 1) & (self.distinct <= self.recipe.top_degree)
+        return self.recipe.degree != "auto" and not capped.any()
+
+    @property
+    def searched_terms(self) -> np.ndarray:
+        """The numbers of the terms that the solver chose among: those of the selected degree."""
+        return np.arange(self.surrogate.fit.searched or len(self.basis.terms))
+
+    def least_squares(self, active: np.ndarray) -> LeastSquares:
+        """The factored basis matrix of these terms."""
+        if np.array_equal(active, np.arange(len(self.basis.terms))):
+            return self._factored
+        return LeastSquares.factor(self.psi[:, active])
+
+    @cached_property
+    def _factored(self) -> LeastSquares:
+        return LeastSquares.factor(self.psi)
 
     def refit(self, rows: np.ndarray) -> Surrogate:
         """What the recipe learns from these rows alone: basis, degree, terms, coefficients."""
@@ -117,8 +145,9 @@ def learn(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> 
         elif (since_best := since_best + 1) > _PATIENCE:
             break
     assert best is not None
-    padding = np.zeros(len(terms) - len(best.coefficients))
-    return replace(best, coefficients=np.concatenate([best.coefficients, padding]))
+    searched = len(best.coefficients)
+    coefficients = np.concatenate([best.coefficients, np.zeros(len(terms) - searched)])
+    return replace(best, coefficients=coefficients, searched=searched)
 
 
 def candidate_terms(
@@ -157,4 +186,21 @@ def _candidate_terms(recipe: Recipe, n_runs: int, caps: tuple[int, ...]) -> np.n
             if (larger := up_to(degree, budget)) is None:
                 break
             terms = larger
+        if SOLVERS[recipe.solver].learns_degree:
+            terms = _with_simple_terms(terms, recipe, caps, min(budget, limit // 7))
     return terms
+
+
+def _with_simple_terms(
+    terms: np.ndarray, recipe: Recipe, caps: tuple[int, ...], budget: int
+) -> np.ndarray:
+    """Add terms of higher degree in one input or two, which many inputs would crowd out."""
+    for interaction in range(1, min(2, recipe.max_interaction or 2) + 1):
+        simple = terms[:1]
+        for degree in range(2, recipe.top_degree + 1):
+            most = 3 * budget if degree == 2 else budget * interaction // 2
+            if (larger := multi_indices(caps, degree, recipe.q_norm, interaction, most)) is None:
+                break
+            simple = larger
+        terms = np.unique(np.vstack([terms, simple]), axis=0)
+    return in_order(terms, recipe.q_norm)

@@ -59,6 +59,9 @@ class LeastSquares:
     def leverages(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.q, self.q)
 
+    def fit(self, y: np.ndarray) -> Fit:
+        return Fit(self.coefficients(y), np.arange(len(self.solution_map)), self.corrected_error(y))
+
     def coefficients(self, y: np.ndarray) -> np.ndarray:
         offset = midrange(y)
         coefficients = self.solution_map @ (y - offset)
@@ -85,5 +88,4 @@ def midrange(y: np.ndarray) -> float:
 
 
 def solve(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> Fit:
-    factored = LeastSquares.factor(psi)
-    return Fit(factored.coefficients(y), np.arange(len(terms)), factored.corrected_error(y))
+    return LeastSquares.factor(psi).fit(y)

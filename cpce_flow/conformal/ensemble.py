@@ -1,0 +1,45 @@
+"""Many expansions that are evaluated together."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from cpce_flow.pce.basis import Basis
+from cpce_flow.pce.training import Surrogate
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Neighbours that share a basis form a group, which takes one matrix product."""
+
+    bases: tuple[Basis, ...]
+    coefficients: tuple[np.ndarray, ...]  # for each basis, shape (members, terms)
+
+    @classmethod
+    def of(cls, surrogates: Iterable[Surrogate]) -> "Ensemble":
+        bases, coefficients = [], []
+        for _, members in groupby(surrogates, key=lambda surrogate: id(surrogate.basis)):
+            group = list(members)
+            stacked = np.array([surrogate.fit.coefficients for surrogate in group])
+            used = stacked.any(axis=0)
+            used[0] = True
+            bases.append(group[0].basis.restrict(used))
+            coefficients.append(stacked.compress(used, axis=1))
+        return cls(tuple(bases), tuple(coefficients))
+
+    @property
+    def n_terms(self) -> int:
+        return max(len(basis.terms) for basis in self.bases)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Shape (points, members)."""
+        groups = zip(self.bases, self.coefficients, strict=True)
+        parts = [basis.evaluate(x) @ coefficients.T for basis, coefficients in groups]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def predict_by_member(self, x: np.ndarray) -> np.ndarray:
+        """The same values, laid out as (members, points)."""
+        groups = zip(self.bases, self.coefficients, strict=True)
+        return np.vstack([coefficients @ basis.evaluate(x).T for basis, coefficients in groups])

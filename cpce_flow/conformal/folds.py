@@ -1,0 +1,112 @@
+"""Leave runs out, learn everything again, and note the errors on them."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpce_flow.conformal.ensemble import Ensemble
+from cpce_flow.errors import InputError, warn
+from cpce_flow.pce.solvers.ols import LEVERAGE_TOLERANCE, LeastSquares
+from cpce_flow.pce.training import Surrogate, Training
+
+_LONG_WAIT = 120  # seconds
+
+
+@dataclass(frozen=True)
+class Folds:
+    members: np.ndarray  # (runs,): which member of the ensemble was fitted without each run
+    errors: np.ndarray  # (runs,): the run's output, less that member's prediction
+    ensemble: Ensemble
+
+
+def duplicate_groups(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Number the different runs in order of appearance. Exact copies share a number."""
+    outputs = np.sort(y)
+    if (outputs[1:] > outputs[:-1]).all():
+        return np.arange(len(y))
+    runs = np.column_stack([x, y]) + 0.0  # −0.0 is 0.0
+    _, first, groups = np.unique(runs, axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[groups.ravel()]
+
+
+def fold_labels(training: Training, n_folds: int | None, rng: np.random.Generator) -> np.ndarray:
+    """Each run's fold, with copies of a run together. `None` gives each run its own."""
+    groups = duplicate_groups(training.x, training.y)
+    n_groups = groups.max() + 1
+    if n_groups < 2:
+        raise InputError("All runs are copies of one run. At least two different runs are needed.")
+    if n_folds is None or n_folds >= n_groups:
+        return groups
+    return (rng.permutation(n_groups) % n_folds)[groups]
+
+
+def fold_surrogates(training: Training, labels: np.ndarray) -> Iterator[Surrogate]:
+    """For each fold in turn, what the recipe learns from all the other runs."""
+    n_folds = int(labels.max()) + 1
+    for fold in range(n_folds):
+        started = time.thread_time()
+        surrogate = training.refit(labels != fold)
+        # The second fold is timed, as the first may have had kernels to compile.
+        if fold == 1 and n_folds > 100 and (time.thread_time() - started) * n_folds > _LONG_WAIT:
+            minutes = (time.thread_time() - started) * n_folds / 60
+            warn(
+                f"Refitting once for each of {n_folds:,} folds will take about {minutes:.0f} "
+                "minutes. The methods 'cv+' and 'auto' need far fewer refits."
+            )
+        yield surrogate
+
+
+def fit_folds(training: Training, labels: np.ndarray) -> Folds:
+    recipe = training.recipe
+    if recipe.solver == "ols" and recipe.degree != "auto" and _single_runs(training, labels):
+        return least_squares_folds(training, labels, training.surrogate.fit.active, refit=True)
+    surrogates = list(fold_surrogates(training, labels))
+    if all(surrogate.basis is training.basis for surrogate in surrogates):
+        coefficients = np.array([surrogate.fit.coefficients for surrogate in surrogates])
+        predictions = np.einsum("ij,ij->i", training.psi, coefficients[labels])
+    else:
+        predictions = np.empty(len(labels))
+        for fold, surrogate in enumerate(surrogates):
+            predictions[labels == fold] = surrogate.predict(training.x[labels == fold])
+    return Folds(labels, training.y - predictions, Ensemble.of(surrogates))
+
+
+def _single_runs(training: Training, labels: np.ndarray) -> bool:
+    """Whether each fold is one run, with its copies."""
+    return labels.max() == duplicate_groups(training.x, training.y).max()
+
+
+def least_squares_folds(
+    training: Training, labels: np.ndarray, active: np.ndarray, *, refit: bool
+) -> Folds:
+    """Leave-one-out least squares on the terms `active`, in closed form.
+
+    Without the m copies of run i, the error there is eᵢ = rᵢ/(1 − m hᵢ), and the coefficients
+    fall by m eᵢ times column i of the solution map. Where m hᵢ = 1 the other runs do not settle
+    the fit, and it is made again: by the whole recipe if `refit`, or else on the same terms.
+    """
+    factored, basis, y = training.least_squares(active), training.basis.restrict(active), training.y
+    _, rows, copies = np.unique(labels, return_index=True, return_counts=True)
+    remainder = 1 - copies * factored.leverages[rows]
+    # The formula divides by the remainder, so it loses digits well before that reaches zero.
+    regular = remainder > 1e4 * LEVERAGE_TOLERANCE
+    if refit and factored.null_space.size and training.declared is None:
+        regular[:] = False  # The least-norm solution depends on each fold's own basis.
+    errors = factored.residuals(y)[rows] / np.where(regular, remainder, 1)
+    shifts = (copies * errors)[:, None] * factored.solution_map.T[rows]
+    bases, coefficients = [basis], [(factored.coefficients(y) - shifts)[regular]]
+    for fold in np.flatnonzero(~regular):
+        kept = labels != fold
+        if refit:
+            surrogate = training.refit(kept)
+            bases.append(surrogate.basis)
+            fitted = surrogate.fit.coefficients
+        else:
+            bases.append(basis)
+            fitted = LeastSquares.factor(training.psi[kept][:, active]).coefficients(y[kept])
+        coefficients.append(fitted[None])
+        errors[fold] = y[rows[fold]] - (bases[-1].evaluate(training.x[[rows[fold]]]) @ fitted)[0]
+    members = np.argsort(np.argsort(~regular, kind="stable"))
+    return Folds(members[labels], errors[labels], Ensemble(tuple(bases), tuple(coefficients)))

@@ -1,0 +1,103 @@
+"""The paper's Algorithm 3: Brent's minimisation, with LARS run again at each trial output.
+
+The refit keeps the number of terms, though not the terms, so its residuals jump. A search that
+misses is replaced by the first change of sign from the prediction, found by bisection.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cpce_flow.conformal.brent import TOLERANCE, Searches
+from cpce_flow.conformal.grid import search_span
+from cpce_flow.conformal.options import Options
+from cpce_flow.conformal.predictor import APPROXIMATE, Predictor, overflow
+from cpce_flow.conformal.ranks import Ranking, Ranks
+from cpce_flow.pce.basis import Basis
+from cpce_flow.pce.kernel import kernel
+from cpce_flow.pce.solvers.lars import least_angle_steps
+from cpce_flow.pce.training import Surrogate, Training
+
+# Distances, in brackets, at which a change of sign is looked for. Past the last there is no bound.
+_PROBES = 2.0 ** np.arange(-8, 21)
+
+
+@kernel
+def _refit_residuals(
+    psi: np.ndarray, y: np.ndarray, phi: np.ndarray, trials: np.ndarray, n_steps: int
+) -> np.ndarray:
+    """The residuals of each trial's refit. The last row of `psi` and `y` is working space."""
+    residuals, new = np.empty((len(trials), len(y))), len(y) - 1
+    for trial in range(len(trials)):
+        y[new] = trials[trial]
+        for j in range(psi.shape[1]):
+            psi[new, j] = phi[trial, j]
+        residual = least_angle_steps(psi, y, n_steps)[1].residual
+        for i in range(len(y)):
+            residuals[trial, i] = residual[i]
+    return residuals
+
+
+@dataclass(frozen=True)
+class BrentWithRefits(Predictor):
+    surrogate: Surrogate
+    basis: Basis
+    x: np.ndarray
+    y: np.ndarray
+    span: float
+
+    def block_bounds(self, x: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, ...]:
+        phi, predictions = np.ascontiguousarray(self.basis.evaluate(x)), self.surrogate.predict(x)
+        if not (finite := np.isfinite(np.vecdot(phi, phi))).all():
+            raise overflow(x[np.argmin(finite)])
+        psi = np.ascontiguousarray(np.vstack([self.basis.evaluate(self.x), phi[0]]))
+        refit = partial(self._residuals, psi, np.append(self.y, 0.0), phi, predictions)
+        searches = Searches.of(refit, ranks, len(self.y), len(x))
+        brackets = self.span * searches.headings()
+        offsets, missed = searches.solve(brackets)
+        offsets[missed] = _first_sign_change(searches, np.flatnonzero(missed), brackets[missed])
+        return searches.bounds(predictions, offsets, missed, ranks)
+
+    def _residuals(
+        self,
+        psi: np.ndarray,
+        y: np.ndarray,
+        phi: np.ndarray,
+        predictions: np.ndarray,
+        points: np.ndarray,
+        offsets: np.ndarray,
+    ) -> np.ndarray:
+        n_steps = len(self.surrogate.fit.active) - 1
+        return _refit_residuals(psi, y, phi[points], predictions[points] + offsets, n_steps)
+
+
+def _first_sign_change(searches: Searches, some: np.ndarray, brackets: np.ndarray) -> np.ndarray:
+    outwards = searches.outwards[some]
+    leaving = np.sign(brackets) == outwards
+
+    def passed(which: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        return (searches.gaps(some[which], distances * brackets[which]) > 0) == leaving[which]
+
+    near, far = np.zeros(len(some)), np.full(len(some), np.inf)
+    for probe in _PROBES:
+        which = np.flatnonzero(np.isinf(far))
+        beyond = passed(which, np.full(len(which), probe))
+        far[which[beyond]], near[which[~beyond]] = probe, probe
+    while len(which := np.flatnonzero(far - near > TOLERANCE * np.maximum(far, 1))):
+        middle = (near[which] + far[which]) / 2
+        beyond = passed(which, middle)
+        far[which[beyond]], near[which[~beyond]] = middle[beyond], middle[~beyond]
+    return np.where(np.isinf(far), outwards * np.inf, np.where(leaving, far, near) * brackets)
+
+
+def brent_with_refits(training: Training, options: Options, rng: np.random.Generator) -> Predictor:
+    return BrentWithRefits(
+        APPROXIMATE,
+        Ranking.of(len(training.y), options),
+        training.surrogate,
+        training.basis.restrict(training.searched_terms),
+        training.x,
+        training.y,
+        search_span(training),
+    )

@@ -1,0 +1,52 @@
+"""Jackknife+ and CV+ (Barber, Candès, Ramdas and Tibshirani, 2021).
+
+Run i offers the candidate ŷ₋ᵢ(x) + eᵢ: the prediction of the fit that left it out, plus that
+fit's error on it. The bounds are order statistics of the candidates.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cpce_flow.conformal.folds import Folds, fit_folds, fold_labels, least_squares_folds
+from cpce_flow.conformal.options import Options
+from cpce_flow.conformal.predictor import DOUBLED, NONE, Predictor
+from cpce_flow.conformal.ranks import Ranking, Ranks, bounds_around
+from cpce_flow.pce.training import Training
+
+
+@dataclass(frozen=True)
+class Jackknife(Predictor):
+    folds: Folds
+
+    def block_bounds(self, x: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, ...]:
+        centres = self.folds.ensemble.predict(x)
+        if not self._in_order:
+            centres = centres.take(self.folds.members, axis=1)
+        return bounds_around(centres, self.folds.errors, ranks)
+
+    @property
+    def held_out_errors(self) -> np.ndarray | None:
+        return None if self.guarantee == NONE else self.folds.errors
+
+    @cached_property
+    def _in_order(self) -> bool:
+        return np.array_equal(self.folds.members, np.arange(self.ranking.n_scores))
+
+
+def jackknife_plus(training: Training, options: Options, rng: np.random.Generator) -> Predictor:
+    folds = fit_folds(training, fold_labels(training, None, rng))
+    return Jackknife(DOUBLED, Ranking.of(len(training.y), options), folds)
+
+
+def cv_plus(training: Training, options: Options, rng: np.random.Generator) -> Predictor:
+    folds = fit_folds(training, fold_labels(training, options.folds, rng))
+    return Jackknife(DOUBLED, Ranking.of(len(training.y), options), folds)
+
+
+def naive_jackknife(training: Training, options: Options, rng: np.random.Generator) -> Predictor:
+    """Keeps the terms that were selected with every run in view, and so covers too little."""
+    labels, active = fold_labels(training, None, rng), training.surrogate.fit.active
+    folds = least_squares_folds(training, labels, active, refit=False)
+    return Jackknife(NONE, Ranking.of(len(training.y), options), folds)
