@@ -1,0 +1,15 @@
+import click
+
+
+@click.command()
+@click.argument("name", default="study")
+def init(name: str) -> None:
+    """Write a study file, NAME.toml, to edit and run.
+
+    If NAME is a study that ships, such as paper, the file is a copy of it. Otherwise it is a
+    template with every key.
+    """
+    from cpce_flow.study.shipped import write_study
+
+    path = write_study(name)
+    click.echo(f"Wrote {path}. Run it with: cpce run {path} -o {path.stem}.zarr")

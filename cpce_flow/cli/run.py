@@ -1,0 +1,44 @@
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("study")
+@click.option(
+    "-o",
+    "--output",
+    "store",
+    required=True,
+    metavar="STORE",
+    type=click.Path(path_type=Path),
+    help="The Zarr store to make, finish or extend.",
+)
+@click.option("--workers", type=int, metavar="N", help="Local processes. [default: one a core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Use a Dask cluster that is running.")
+@click.option("--cluster", metavar="FILE", help="Start workers as the SLURM jobs of this file.")
+@click.option("--replications", type=int, metavar="N", help="Replace the study's number.")
+def run(
+    study: str,
+    store: Path,
+    workers: int | None,
+    scheduler: str | None,
+    cluster: str | None,
+    replications: int | None,
+) -> None:
+    """Run a replication study, or what its store still lacks.
+
+    STUDY is a TOML file, or a study that ships: quickstart, paper or paper-variants.
+    """
+    from cpce_flow.execution.places import choose_place
+    from cpce_flow.execution.run import execute, raise_failures
+    from cpce_flow.study.display import summary_table
+    from cpce_flow.study.file import load_study
+    from cpce_flow.study.store import read_store
+    from cpce_flow.study.summary import summarise, usual_levels
+
+    place = choose_place(workers, scheduler, cluster)
+    statuses = execute(load_study(study, replications), store, place)
+    results = read_store(store)
+    click.echo(summary_table(summarise(results, usual_levels(results)), brief=True))
+    raise_failures(statuses)

@@ -1,0 +1,20 @@
+from functools import partial
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("store", type=click.Path(path_type=Path))
+@click.option("--verify", is_flag=True, help="Read every chunk, and mark bad ones to be redone.")
+def status(store: Path, verify: bool) -> None:
+    """Show how far a study is, and why any replication failed."""
+    from cpce_flow.study.display import status_text, verification_text
+    from cpce_flow.study.status import read_status, verify_store
+
+    found = verify_store(store, partial(click.echo, err=True)) if verify else None
+    if found:
+        click.echo(verification_text(found))
+    click.echo(status_text(read_status(store)))
+    if found:
+        found.raise_damage()

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("store", type=click.Path(path_type=Path))
+@click.option(
+    "--level",
+    "levels",
+    type=float,
+    multiple=True,
+    metavar="L",
+    help="A level to show; may be repeated. [default: nearest 0.9 in a table, else all]",
+)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "csv", "json"]),
+    default="table",
+    show_default=True,
+)
+def summary(store: Path, levels: tuple[float, ...], form: str) -> None:
+    """Print a study's means, with their standard errors.
+
+    Only finished replications count, so it works during a run too.
+    """
+    from cpce_flow.study.display import SUMMARY_FORMATS
+    from cpce_flow.study.store import read_store
+    from cpce_flow.study.summary import chosen_levels, summarise, usual_levels
+
+    results = read_store(store)
+    default = usual_levels(results) if form == "table" else None
+    chosen = chosen_levels(results, list(levels)) if levels else default
+    click.echo(SUMMARY_FORMATS[form](summarise(results, chosen)))

@@ -1,0 +1,162 @@
+"""Runs a study from its file to its finished store."""
+
+import shutil
+import signal
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cpce_flow.errors import InputError, RunError, warn
+from cpce_flow.execution.driver import KEPT, Driver
+from cpce_flow.execution.places import Place, Pool, choose_place, given_client
+from cpce_flow.execution.progress import amount, duration, say, show_progress
+from cpce_flow.study.case import Study
+from cpce_flow.study.costs import store_bytes, task_bytes
+from cpce_flow.study.file import load_study
+from cpce_flow.study.graph import Graph, Size
+from cpce_flow.study.prepare import HeldStore, hold_store, tidy
+from cpce_flow.study.status import CaseStatus, case_status
+from cpce_flow.study.store import open_study
+from cpce_flow.study.tasks import Task, warm
+from cpce_flow.study.verify import verify_case
+
+if TYPE_CHECKING:
+    import xarray
+    from distributed import Client
+
+
+def run_study(
+    study: str | Path,
+    store: str | Path,
+    client: "Client | None" = None,
+    *,
+    workers: int | None = None,
+    replications: int | None = None,
+) -> "xarray.DataTree":
+    """Run a study, or whatever its store still lacks, and open the results.
+
+    Parameters
+    ----------
+    study
+        A TOML file, or the name of a study that ships with the package, such as "quickstart".
+    store
+        The Zarr store to make, finish or extend.
+    client
+        A Dask client whose workers see the store. It is left running. With none, worker
+        processes are started on this machine.
+    workers
+        How many of those to start. The default is one for each core.
+    replications
+        Replaces the number that the study gives for each case.
+
+    Raises
+    ------
+    ValueError
+        For a mistake in the study, or a store that holds something else.
+    RuntimeError
+        If the run, or any replication, failed. What was finished is in the store.
+
+    Examples
+    --------
+    >>> tree = run_study("quickstart", "quickstart.zarr")
+    """
+    if client is not None and workers is not None:
+        raise InputError("client and workers each say where the study runs. Give only one.")
+    place = choose_place(workers) if client is None else given_client(client)
+    raise_failures(execute(load_study(study, replications), store, place))
+    return open_study(store)
+
+
+def execute(study: Study, store: str | Path, place: Place) -> list[CaseStatus]:
+    """Computes what the store lacks of the study, and tells how each of its cases stands."""
+    started = time.monotonic()
+    with _interruptible(), hold_store(study, Path(store).expanduser(), say) as held:
+        graph = Graph(held.cases, held.staging)
+        size = graph.size()
+        _announce(study, held, size)
+        if size.tasks:
+            with place.open(held.path) as pool:
+                warm(study)
+                count = _finish(held, graph, size, pool)
+            say(f"Ran {count:,} tasks in {duration(time.monotonic() - started)}.")
+        statuses = [case_status(stored) for stored in held.cases]
+        for stored, status in zip(held.cases, statuses, strict=True):
+            if status.done == status.replications:
+                tidy(stored)
+    return statuses
+
+
+def raise_failures(statuses: list[CaseStatus]) -> None:
+    total = sum(status.replications for status in statuses)
+    if lacking := total - sum(status.done for status in statuses):
+        reasons = [f"  {line}" for status in statuses for line in status.failure_lines()]
+        lines = [f"{lacking:,} of {total:,} replications failed:", *reasons]
+        raise RunError("\n".join([*lines, "The same command tries them again."]))
+
+
+def _finish(held: HeldStore, graph: Graph, size: Size, pool: Pool) -> int:
+    """Runs the graph, and then whatever damaged chunks kept it from."""
+    count = 0
+    while True:
+        with show_progress(size) as tally:
+            driver = Driver(pool, tally)
+            driver.run(graph)
+        count += tally.tasks
+        if not driver.damaged:
+            return count
+        is_repeat = count > tally.tasks
+        if is_repeat:
+            raise RunError(driver.damaged[0][1])
+        found = _repair(held, [task for task, _ in driver.damaged])
+        warn(f"{held.path} had {found:,} damaged chunks. They are being computed again.")
+        size = graph.size()
+
+
+def _repair(held: HeldStore, tasks: list[Task]) -> int:
+    blocks = defaultdict(set)
+    for task in tasks:
+        blocks[task.case.name].update(part.block(task.case) for part in task.parts)
+    return sum(len(verify_case(stored, blocks[stored.case.name])) for stored in held.cases)
+
+
+def _announce(study: Study, held: HeldStore, size: Size) -> None:
+    if not size.tasks:
+        say(f"{held.path} is complete. There is nothing to compute.")
+        return
+    cases = [stored.case for stored in held.cases]
+    lacking = [each.replications - each.done for each in map(case_status, held.cases)]
+    total = sum(case.replications for case in cases)
+    share = f"{sum(lacking):,} of " * (sum(lacking) < total) + f"{total:,}"
+    say(
+        f"{study.name}: {share} replications to run, in {size.tasks:,} tasks. The store will take "
+        f"about {amount(sum(map(store_bytes, cases)))}, and a task up to "
+        f"{amount(max(map(task_bytes, cases)))} of memory."
+    )
+    pairs = zip(cases, lacking, strict=True)
+    needed = sum(store_bytes(case) * count / case.replications for case, count in pairs)
+    if needed > (free := shutil.disk_usage(held.path).free):
+        warn(
+            f"The run needs {amount(needed)} more, and the disk has {amount(free)} free. "
+            "Make room, or use a new store with keep_bounds = false."
+        )
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Treats SIGTERM and a lost terminal like Ctrl-C, so that workers and lock are cleaned up."""
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    taken = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"{KEPT}: run the same command again to go on.") from None
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)

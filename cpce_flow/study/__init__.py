@@ -1,0 +1,1 @@
+"""Replication studies: the study file, the task graph and the store."""

@@ -1,0 +1,146 @@
+"""Whole chunks of Zarr format 3 arrays, read and written as files.
+
+The zarr package reads these arrays, but the tasks do not go through it. It spends milliseconds
+on each chunk, gives fill values where a lost chunk must be an error, and cannot be told where
+to put its temporary files, which is how `lock` shuts out the workers of an earlier run.
+"""
+
+import itertools
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numcodecs import VLenUTF8, Zstd
+
+from cpce_flow.errors import RunError
+
+# Floats barely compress. This level squeezes padding and zeros, and copies the rest at memory
+# speed. The checksum is what finds a corrupt chunk.
+_ZSTD: dict[str, Any] = {"level": -1, "checksum": True}
+
+_FILL = {"float64": np.nan, "int64": 0, "bool": False, "string": ""}
+
+Region = Mapping[str, range]  # By dimension. One that is not named is taken whole.
+
+
+class DamagedChunk(RunError):
+    """A chunk that was written is now missing, empty or corrupt."""
+
+
+def write_file(path: Path, content: bytes, staging: Path, sync: bool = False) -> None:
+    """Replaces the file in one step, so that a reader finds the old content or the new."""
+    temporary = staging / uuid.uuid4().hex
+    try:
+        with temporary.open("wb") as file:
+            file.write(content)
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+        try:
+            temporary.replace(path)
+        except FileNotFoundError:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            temporary.replace(path)
+    except OSError as error:
+        temporary.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+@dataclass(frozen=True)
+class Array:
+    folder: Path
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    kind: str  # a Zarr data type, among those of `_FILL`
+    attributes: dict[str, str] = field(default_factory=dict)
+
+    def metadata(self) -> dict[str, Any]:
+        serializer: dict[str, Any] = {"name": "bytes", "configuration": {"endian": "little"}}
+        if self.kind == "string":
+            serializer = {"name": "vlen-utf8", "configuration": {}}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.kind,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": "NaN" if self.kind == "float64" else _FILL[self.kind],
+            "codecs": [serializer, {"name": "zstd", "configuration": _ZSTD}],
+            "dimension_names": self.dims,
+            "attributes": self.attributes,
+        }
+
+    def blank(self, region: Region) -> np.ndarray:
+        return np.full([len(span) for span in self._spans(region)], _FILL[self.kind], self._dtype)
+
+    def read(self, region: Region | None = None) -> np.ndarray:
+        region = region or {}
+        values = None
+        for path, in_chunk, in_region in self._overlaps(region):
+            piece = self._decode(path)[in_chunk]
+            if piece.shape == self.chunks == tuple(map(len, self._spans(region))):
+                return piece
+            values = self.blank(region) if values is None else values
+            values[in_region] = piece
+        assert values is not None
+        return values
+
+    def encode(self, region: Region, values: np.ndarray) -> Iterator[tuple[Path, bytes]]:
+        """The file of each chunk that the region meets. What it leaves of a chunk is blank."""
+        for path, in_chunk, in_region in self._overlaps(region):
+            chunk = np.ascontiguousarray(values[in_region], self._dtype)
+            if chunk.shape != self.chunks:
+                piece, chunk = chunk, np.full(self.chunks, _FILL[self.kind], self._dtype)
+                chunk[in_chunk] = piece
+            raw = VLenUTF8().encode(chunk) if self.kind == "string" else chunk
+            yield path, Zstd(**_ZSTD).encode(raw)
+
+    def files(self, region: Region) -> list[Path]:
+        return [path for path, _, _ in self._overlaps(region)]
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(object) if self.kind == "string" else np.dtype(self.kind).newbyteorder("<")
+
+    def _spans(self, region: Region) -> list[range]:
+        return [region.get(dim, range(n)) for dim, n in zip(self.dims, self.shape, strict=True)]
+
+    def _overlaps(self, region: Region) -> Iterator[tuple[Path, Any, Any]]:
+        """Each chunk's file, with where it meets the region: in the chunk, and in the region."""
+        axes = map(_axis_overlaps, self._spans(region), self.chunks)
+        for overlap in itertools.product(*axes):
+            index, in_chunk, in_region = zip(*overlap, strict=True)
+            yield self.folder / ".".join(["c", *map(str, index)]), in_chunk, in_region
+
+    def _decode(self, path: Path) -> np.ndarray:
+        try:
+            content = path.read_bytes()
+            if self.kind == "string":
+                return VLenUTF8().decode(Zstd().decode(content)).reshape(self.chunks)
+            if not content:
+                raise ValueError("empty")
+            chunk = np.empty(self.chunks, self._dtype)
+            Zstd().decode(content, chunk)
+        except (FileNotFoundError, RuntimeError, ValueError):
+            raise DamagedChunk(
+                f"The chunk {path} is missing or corrupt. Run `cpce status --verify` on the "
+                "store, then the study again."
+            ) from None
+        return chunk
+
+
+def _axis_overlaps(span: range, size: int) -> Iterator[tuple[int, slice, slice]]:
+    for index in range(span.start // size, -(-span.stop // size)):
+        origin = index * size
+        start, stop = max(span.start, origin), min(span.stop, origin + size)
+        yield (
+            index,
+            slice(start - origin, stop - origin),
+            slice(start - span.start, stop - span.start),
+        )

@@ -1,0 +1,160 @@
+"""What a case will cost, and the tiles that follow from that.
+
+The times are a model of one ordinary core, right to a small factor. They are never measured:
+the same study must be cut the same way on any machine, and whatever its number of replications.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+from cpce_flow.errors import InputError
+from cpce_flow.study.case import REFERENCE, Case, Tiles
+from cpce_flow.study.parts import Part
+
+TILE_SECONDS = 1.0
+TILE_BYTES = 16 * 2**20
+WORKING_VALUES = 2**20  # The most numbers in a matrix of points × runs or points × terms.
+
+_AMORTISED = 8  # A piece lasts this many times the work that each such piece must repeat.
+_ROUND_COUNTS = (1, 2, 5, 10, 25, 50)
+_REFERENCE_SCORES = 5e7  # The most that a block holds: one for each replication and point.
+_USER_RUN_SECONDS = 1e-4  # A guess. For a costly model the user sets the tiles.
+_SLOW_SOLVERS = {"sp": 10.0, "bcs": 10.0, "auto": 10.0}
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Seconds for one replication."""
+
+    run: float  # to sample and evaluate one point
+    fit: float
+    calibration: float  # of all methods, which each tile repeats
+    point: float  # for the intervals of all methods at one point
+    judged_point: float  # for the metrics, for each point
+    reference: float
+    reference_basis: float  # once for a whole block
+
+    def of(self, case: Case, part: Part) -> float:
+        points = len(part.points or ())
+        each = {
+            "design": case.design_size * self.run + 1e-3,
+            "validation": points * self.run + 1e-3,
+            "fit": self.fit + self.reference,
+            "intervals": self.fit + self.calibration + points * self.point,
+            "metrics": case.validation_points * self.judged_point,
+        }.get(part.step, points * self.run)
+        return len(part.rows) * each + (self.reference_basis if part.step == "fit" else 0)
+
+
+def estimate(case: Case) -> Costs:
+    n, p, d = case.design_size, len(case.terms), len(case.input_names)
+    fit = _fit_seconds(case, n, p)
+    methods = [_method_seconds(case, method, fit, n, p) for method in case.methods]
+    return Costs(
+        run=_USER_RUN_SECONDS if case.has_user_model else 4e-8 * d,
+        fit=fit + 5e-4,
+        calibration=sum(calibration for calibration, _ in methods),
+        point=sum(point for _, point in methods) + 3e-9 * (n + p),
+        judged_point=7e-8 * len(case.methods) * len(case.levels),
+        reference=case.reference_points * (1e-8 + 1e-10 * p),
+        reference_basis=case.reference_points * 4e-9 * p,
+    )
+
+
+def _fit_seconds(case: Case, n: int, p: int) -> float:
+    recipe = case.recipe
+    seconds = 5e-5 + n * p * min(n, p) * (3e-10 if recipe.solver == "ols" else 1e-9)
+    return seconds * _SLOW_SOLVERS.get(recipe.solver, 1) * (2 if recipe.degree == "auto" else 1)
+
+
+def _method_seconds(case: Case, method: str, fit: float, n: int, p: int) -> tuple[float, float]:
+    """To calibrate, and for the bounds at one point."""
+    options, levels = case.options, len(case.levels)
+    closed_form = case.recipe.solver == "ols" and case.recipe.degree != "auto"
+    ranking = n * (1e-8 + 1e-10 * p)
+    if method == REFERENCE:
+        return 0.0, 0.0
+    if method == "split":
+        return fit, 1e-9 * p
+    if method == "bootstrap":
+        return options.resamples * fit, options.resamples * (1e-8 + 1e-10 * p)
+    if method == "cv+":
+        return options.folds * fit, ranking
+    if method.startswith("naive") or (closed_form and method in ("jackknife+", "full-conformal")):
+        return fit, ranking
+    walk = 1e-8 * n * p
+    per_point = {
+        "full-conformal": walk,
+        "full-conformal-brent": walk + 2e-5 * levels,
+        "full-conformal-vote": 5 * walk,
+        "full-conformal-refit": 30 * levels * fit,
+        "full-conformal-grid": options.grid_points * fit,
+    }
+    return (fit, per_point[method]) if method in per_point else (n * fit, ranking)
+
+
+def choose_tiles(
+    case: Case, block_size: int | None, tile_replications: int | None, tile_points: int | None
+) -> Tiles:
+    """Tiles of about a second and of bounded memory, but for the sizes that are given."""
+    costs, total = estimate(case), case.validation_points
+    repeated, per_point = costs.fit + costs.calibration, costs.point + costs.run
+    fitting = TILE_BYTES // _point_bytes(case)
+    if tile_points is None:
+        most = min(fitting, max(TILE_SECONDS, _AMORTISED * repeated) / per_point)
+        tile_points = ceil(total / ceil(total / max(1, int(most))))
+    tile_points = min(tile_points, total)
+    if block_size is not None and tile_replications is not None and block_size % tile_replications:
+        raise InputError(
+            f"block_size = {block_size} must be a multiple of tile_replications = "
+            f"{tile_replications}."
+        )
+    block = block_size or _block_size(case, costs)
+    if tile_replications is None:
+        most = min(fitting / total, TILE_SECONDS / (repeated + total * per_point))
+        wanted = _round_down(most) if tile_points == total else 1
+        tile_replications = max(k for k in range(1, wanted + 1) if block % k == 0)
+    block = tile_replications * max(1, block // tile_replications)
+    set_points = min(125_000, TILE_BYTES // (8 * len(case.input_names) + 8))
+    return Tiles(block, tile_replications, tile_points, set_points)
+
+
+def _block_size(case: Case, costs: Costs) -> int:
+    points = case.validation_points
+    own = costs.fit + costs.reference + case.design_size * costs.run + points * costs.judged_point
+    whole = own + costs.calibration + points * (costs.point + costs.run)
+    wanted = max(TILE_SECONDS / own, _AMORTISED * costs.reference_basis / whole)
+    fitting = min(
+        TILE_BYTES / _design_bytes(case), _REFERENCE_SCORES / (case.reference_points or 1)
+    )
+    return _round_down(min(wanted, fitting))
+
+
+def _round_down(count: float) -> int:
+    return max(size for size in _ROUND_COUNTS if size <= max(1, count))
+
+
+def _point_bytes(case: Case, with_bounds: bool = True) -> int:
+    bounds = 2 * len(case.methods) * len(case.levels) if with_bounds else 0
+    return 8 * (bounds + len(case.input_names) + 3)
+
+
+def _design_bytes(case: Case) -> int:
+    return 8 * case.design_size * (len(case.input_names) + 1) + 9 * len(case.terms)
+
+
+def store_bytes(case: Case) -> int:
+    points = case.validation_points * _point_bytes(case, case.keep_bounds)
+    metrics = 56 * len(case.methods) * len(case.levels)
+    return case.replications * (points + _design_bytes(case) + metrics)
+
+
+def task_bytes(case: Case) -> int:
+    """The arrays that the largest task holds at once, beside Python and its libraries."""
+    tiles, terms = case.tiles, len(case.terms)
+    fitting = 8 * (6 * case.design_size * terms + 4 * WORKING_VALUES)
+    tile = 2 * tiles.tile_replications * tiles.tile_points * _point_bytes(case)
+    block = 2 * tiles.block_size * _design_bytes(case)
+    metrics = tile + 8 * (4 * WORKING_VALUES + 16 * case.validation_points)
+    reference = 8 * min(tiles.block_size, case.replications) * case.reference_points
+    return max(fitting + tile, fitting + block + reference, metrics)

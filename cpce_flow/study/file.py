@@ -1,0 +1,196 @@
+"""Reads a study file. All that can be found wrong with it is found here, before any work."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cpce_flow.conformal.methods import METHODS, resolve
+from cpce_flow.conformal.options import Options
+from cpce_flow.conformal.ranks import check_levels
+from cpce_flow.errors import InputError, unknown, warn
+from cpce_flow.pce.checks import check_choice, check_integer
+from cpce_flow.pce.designs import DESIGNS
+from cpce_flow.pce.laws import law_record
+from cpce_flow.pce.recipe import Recipe
+from cpce_flow.study.case import REFERENCE, Case, Study, Tiles, take
+from cpce_flow.study.costs import choose_tiles, task_bytes
+from cpce_flow.study.keys import MAX_REPLICATIONS, TILE_KEYS, Keys, check_keys
+from cpce_flow.study.problem import Problem, read_problem
+from cpce_flow.study.shipped import shipped_studies
+from cpce_flow.tables.text import read_toml
+
+MAX_TASK_BYTES = 8 * 2**30
+
+_CASE_NAME = re.compile(r"[^\W_][\w.+-]{0,99}")  # It names a folder, on any system.
+_TABLE_KEYS = ("target", "responses", "ignore", "missing")
+_NOT_FOR = {
+    "a table of runs": ("model", "parameters", "design"),
+    "a model of your own": ("data", *_TABLE_KEYS),
+    "a standard model": ("data", "inputs", *_TABLE_KEYS),
+}
+
+
+def load_study(study: str | Path, replications: int | None = None) -> Study:
+    """The study in a TOML file, or the one that ships under this name."""
+    if replications is not None:
+        check_integer("--replications", replications, 1, MAX_REPLICATIONS)
+    path = _find(study)
+    defaults = read_toml(path)
+    with _located(f"{study}"):
+        check_keys(defaults, also=("cases",))
+        tables = _case_tables(defaults.pop("cases", None))
+    cases, used = [], set()
+    for name, own in tables.items():
+        with _located(f"{study}, case {name!r}"):
+            check_keys(own)
+            table = _inherit(own, defaults)
+            used |= set(table) | set(own)
+            if replications is not None:
+                table["replications"] = int(replications)
+            cases.append(_case(name, table, path.parent))
+    for key in [key for key in defaults if key not in used and key not in ("model", "data")]:
+        raise InputError(f"{study}: {key} applies to none of the cases. Remove it.")
+    return Study(path.stem, tuple(cases))
+
+
+def _find(study: str | Path) -> Path:
+    path, shipped = Path(study).expanduser(), shipped_studies()
+    if path.is_file():
+        return path
+    if str(study) in shipped:
+        return shipped[str(study)]
+    if path.exists() or path.suffix or len(path.parts) > 1:
+        return path  # Reading it says what is wrong.
+    raise InputError(f"{unknown('study', str(study), shipped)} Or give the path of a TOML file.")
+
+
+@contextmanager
+def _located(where: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def _case_tables(cases: Any) -> dict[str, dict[str, Any]]:
+    if not isinstance(cases, dict) or not cases:
+        raise InputError(
+            "There is no case. Add a table [cases.NAME] with a model and a design_size. "
+            "`cpce init` writes an example."
+        )
+    seen = {"zarr.json"}
+    for name, table in cases.items():
+        if not isinstance(table, dict):
+            raise InputError(f"cases.{name} is not a table. Put it under a line [cases.NAME].")
+        if not _CASE_NAME.fullmatch(name) or name.endswith("."):
+            raise InputError(
+                f"The case name {name!r} cannot name a folder. Start with a letter or a digit, "
+                "and go on with those and - _ + . for up to 100 characters."
+            )
+        if name.casefold() in seen:
+            raise InputError(f"The case name {name!r} is taken, but for capitals. Rename it.")
+        seen.add(name.casefold())
+    return cases
+
+
+def _inherit(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A case takes those top-level keys that apply to its kind of problem."""
+    source = own if "model" in own or "data" in own else defaults
+    if ("model" in source) == ("data" in source):
+        raise InputError('Give one of model and data, such as model = "ishigami".')
+    if "data" in source:
+        kind = "a table of runs"
+    else:
+        kind = "a model of your own" if ":" in source["model"] else "a standard model"
+    for key in _NOT_FOR[kind]:
+        if key in own and (key, own[key]) != ("design", "random"):
+            raise InputError(f"{key} does not apply to {kind}. Remove it.")
+    return {key: value for key, value in defaults.items() if key not in _NOT_FOR[kind]} | own
+
+
+def _case(name: str, table: dict[str, Any], folder: Path) -> Case:
+    keys = check_keys(table)
+    check_choice("design", keys.design, DESIGNS)
+    levels = tuple(sorted(check_levels(keys.levels)))
+    problem = read_problem(keys, folder)
+    if keys.design_size is None:
+        raise InputError("design_size is missing. Give the number of runs in each design.")
+    options = take(Options, table)
+    shape = keys.design_size, len(problem.names)
+    recipe, methods = _settle(take(Recipe, table), options, keys.methods, *shape)
+    reference_points = keys.reference_points if REFERENCE in methods else 0
+    laws = problem.laws and tuple(law_record(problem.laws[each]) for each in problem.names)
+    settled = {
+        "name": name,
+        "streams": keys.streams or name,
+        "design": "random" if keys.data else keys.design,
+        "validation_points": _validation_points(keys, problem, reference_points),
+        "reference_points": reference_points,
+        "levels": levels,
+        "methods": methods,
+        "input_names": tuple(problem.names),
+        "input_laws": laws,
+        "recipe": recipe,
+        "options": options,
+        "tiles": Tiles(1, 1, 1, 1),
+        "given_tiles": tuple(key for key in TILE_KEYS if key in table),
+    }
+    case = take(Case, dict(keys) | vars(problem) | settled)
+    tiles = choose_tiles(case, keys.block_size, keys.tile_replications, keys.tile_points)
+    case = replace(case, tiles=tiles)
+    _check_sizes(case, keys)
+    return case
+
+
+def _settle(
+    recipe: Recipe, options: Options, given: list[str], n_runs: int, n_inputs: int
+) -> tuple[Recipe, tuple[str, ...]]:
+    for method in given:
+        check_choice("method", method, dict.fromkeys([REFERENCE, *METHODS, "auto"]))
+    conformal = [method for method in given if method != REFERENCE]
+    recipe, settled = resolve(recipe, options, conformal, n_runs, n_inputs)
+    names = dict(zip(conformal, settled, strict=True))
+    methods = tuple(names.get(method, method) for method in given)
+    for method in methods:
+        if methods.count(method) > 1:
+            cause = ', as "auto" chooses it too' if names.get("auto") == method else ""
+            raise InputError(f"methods holds {method!r} twice{cause}. Give each once.")
+    return recipe, methods
+
+
+def _validation_points(keys: Keys, problem: Problem, reference_points: int) -> int:
+    if problem.table is None:
+        return keys.validation_points
+    assert keys.design_size is not None
+    spare = len(problem.table) - keys.design_size - reference_points
+    is_given = "validation_points" in keys.model_fields_set
+    wanted = keys.validation_points if is_given else max(2, min(keys.validation_points, spare))
+    if wanted > spare:
+        reference = f" + reference_points = {reference_points:,}" if reference_points else ""
+        raise InputError(
+            f"{keys.data} has {len(problem.table):,} complete rows, too few for design_size = "
+            f"{keys.design_size:,} + validation_points = {wanted:,}{reference}. Lower them."
+        )
+    return wanted
+
+
+def _check_sizes(case: Case, keys: Keys) -> None:
+    if (needed := task_bytes(case)) > MAX_TASK_BYTES:
+        raise InputError(
+            f"A task would need {needed / 2**30:.0f} GiB, and the limit is "
+            f"{MAX_TASK_BYTES // 2**30}. Lower {', '.join(TILE_KEYS)}, or leave them out."
+        )
+    if case.reference_points and (case.reference_points + 1) * (1 - case.levels[-1]) < 1 - 1e-9:
+        raise InputError(
+            f"reference_points = {case.reference_points} is too few to bound level "
+            f"{case.levels[-1]}. Raise it."
+        )
+    is_default = "reference_points" not in keys.model_fields_set
+    if case.has_user_model and case.reference_points and is_default:
+        warn(
+            f"Case {case.name!r}: the method reference runs your model {case.reference_points:,} "
+            "times. Set reference_points if that is too many."
+        )

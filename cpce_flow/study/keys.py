@@ -1,0 +1,83 @@
+"""The keys of a study file: their types, their ranges and their defaults."""
+
+from dataclasses import fields
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from cpce_flow.conformal.options import Options
+from cpce_flow.errors import InputError, unknown
+from cpce_flow.pce.recipe import Recipe
+
+MAX_REPLICATIONS = 10**7
+MAX_POINTS = 10**7
+
+_Text = Annotated[str, Field(min_length=1)]
+
+
+class Keys(BaseModel):
+    """The keys of a case but for those of `Recipe` and `Options`, which check themselves."""
+
+    model_config = ConfigDict(strict=True, frozen=True, extra="ignore")
+
+    model: _Text | None = None
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    inputs: Any = None  # a table of laws, or the name of a file that holds one
+    data: _Text | None = None
+    target: _Text | None = None
+    responses: _Text | None = None
+    ignore: list[str] = Field(default_factory=list)
+    missing: list[Any] = Field(default_factory=list)
+
+    design: str = "lhs"
+    design_size: int | None = Field(None, ge=2)
+    replications: int = Field(100, ge=1, le=MAX_REPLICATIONS)
+    validation_points: int = Field(1000, ge=2, le=MAX_POINTS)
+    shared_validation: bool = False
+    reference_points: int = Field(10**6, ge=1, le=MAX_POINTS)
+    levels: list[Any] = Field([0.8, 0.9, 0.95], min_length=1, max_length=100)
+    methods: list[str] = Field(["jackknife+"], min_length=1)
+    seed: int = Field(0, ge=0)
+    streams: _Text | None = None
+
+    keep_bounds: bool = True
+    block_size: int | None = Field(None, ge=1, le=10_000)
+    tile_replications: int | None = Field(None, ge=1, le=10_000)
+    tile_points: int | None = Field(None, ge=1)
+
+
+NAMES = (*Keys.model_fields, *(each.name for kind in (Recipe, Options) for each in fields(kind)))
+TILE_KEYS = ("block_size", "tile_replications", "tile_points")
+
+_LISTS = ("levels", "methods", "ignore", "missing")
+_COUNTS = ("design_size", "replications", "validation_points", "reference_points", *TILE_KEYS)
+
+
+def check_keys(table: dict[str, Any], also: tuple[str, ...] = ()) -> Keys:
+    for name in table:
+        if name not in NAMES and name not in also:
+            raise unknown("key", name, [*NAMES, *also])
+    try:
+        return Keys(**{name: _as_meant(name, value) for name, value in table.items()})
+    except ValidationError as error:
+        fault = error.errors()[0]
+        name = str(fault["loc"][0])
+        rule = fault["msg"].partition(" should ")[2].replace(" after validation", "")
+        rule = rule.replace("a valid dictionary", "a table").replace(
+            "a valid boolean", "true or false"
+        )
+        rule = rule.replace("a valid string", "text in quotes").replace(
+            "a valid integer", "an integer"
+        )
+        subject = name if len(fault["loc"]) == 1 else f"Each of {name}"
+        shown = "" if fault["type"] in ("too_short", "too_long") else f", not {fault['input']!r}"
+        raise InputError(f"{subject} must {rule}{shown}.") from None
+
+
+def _as_meant(name: str, value: Any) -> Any:
+    """One value stands for a list of one, and 1e6 for a count."""
+    if name in _LISTS and not isinstance(value, list):
+        return [value]
+    if name in _COUNTS and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
