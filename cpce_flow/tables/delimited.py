@@ -156,6 +156,7 @@ def _merit(separator: str, layout: Layout, reading: Reading) -> tuple[bool, ...]
     return (
         not (separator == "," and reading.decimal == "comma" and layout.header is None),
         is_named,
+        all(header),
         layout.misfit is None or layout.aligned,
         max(Counter(map(len, layout.rows)).values()) >= most,
         sum(not any(map(_is_several_numbers, row)) for row in layout.rows) >= most,

@@ -180,7 +180,8 @@ def _find_header(sample: _Sample, first: int) -> tuple[int, tuple[str, ...] | No
     plain = [n for n in above if n in sample.numbers]
     for index, upper in zip(plain, [*plain[1:], None], strict=False):
         cells, names = sample.records[index][1], sample.names(index)
-        over = sample.names(upper) if upper == index - 1 and upper is not None else None
+        touches = upper is not None and set(range(upper, index)) <= set(above)
+        over = sample.names(upper) if upper is not None and touches else None
         if over and len(set(over)) == len(over):
             words = sample.words(cells)
             is_failed_run = len(set(words)) == 1 and len(sample.columns) > 1

@@ -120,6 +120,8 @@ class _Candidates:
             return "text"
         if screening.is_one_failure_code(values):
             return f"{values[0]:g} throughout"
+        if screening.is_date(name, values):
+            return "date"
         if name or not self.table.has_header:
             return _ROW_ID if screening.is_named_id(name, values) else None
         return _ROW_ID if column == 0 and screening.is_unnamed_id(values) else "no name"

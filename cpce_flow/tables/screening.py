@@ -13,6 +13,7 @@ _ID_NAME = re.compile(
     r"|no|nr|n°|№|#|unnamed: \d+)\.?|(?-i:.*[a-z]I[dD])",
     re.IGNORECASE,
 )
+_DATE_NAME = re.compile(r"(.*[ _.-])?(date|datum|datetime|timestamp)", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|somme|gesamt|mean|average|avg|median|moyenne|mittelwert"
     r"|std|stdev|std\.? ?dev\.?|min|max|minimum|maximum|count):?",
@@ -38,6 +39,11 @@ def is_named_id(name: str, values: np.ndarray) -> bool:
     # Batches of runs that were joined repeat their ids.
     counts_up = len(known) > 1 and np.mean(np.diff(known) == 1) > 0.8
     return _ID_NAME.fullmatch(name) is not None and (counts_up or _distinct_whole_numbers(known))
+
+
+def is_date(name: str, values: np.ndarray) -> bool:
+    """Whether these are days as a spreadsheet counts them, from 1954 on, or later clock times."""
+    return _DATE_NAME.fullmatch(name) is not None and not np.any(values < 20_000)
 
 
 def counts_rows(values: np.ndarray) -> bool:
