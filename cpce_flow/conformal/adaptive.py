@@ -36,7 +36,7 @@ class ScaledFits:
     @classmethod
     def of(cls, surrogates: list[Surrogate], spreads: list[Spread]) -> "ScaledFits":
         coefficients = np.array([surrogate.fit.coefficients for surrogate in surrogates])
-        used = coefficients.any(axis=0)
+        used = np.count_nonzero(coefficients, axis=0) > 0
         used[np.concatenate([[0], *(spread.terms for spread in spreads)])] = True
         numbers = np.cumsum(used) - 1
         renumbered = tuple(replace(spread, terms=numbers[spread.terms]) for spread in spreads)

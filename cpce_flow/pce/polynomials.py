@@ -84,7 +84,7 @@ def data_polynomials(x: np.ndarray, degree: int) -> Polynomials:
     unit = (columns[:, -1] - columns[:, 0]) / 2
     unit[unit == 0] = 1.0
     nodes = (columns - origin[:, None]) / unit[:, None]
-    a, b = _lanczos(nodes, np.ones(len(x)), degree)
+    a, b = lanczos(nodes, np.ones(len(x)), degree)
     return Polynomials(np.full(len(origin), PLAIN), origin, unit, a, b)
 
 
@@ -116,14 +116,14 @@ def _numerical_family(law: Law, degree: int) -> _Family:
     unit = high - low if high > low else 1.0
     u = (nodes - origin) / unit
     with np.errstate(all="ignore"):
-        a, b = _lanczos(u[None], weights, degree)
+        a, b = lanczos(u[None], weights, degree)
         # If dropping the farthest tails moves the recurrence, the law lacks the moments.
         bulk = weights > min(weights.min() ** 0.8, 1e-12)
-        _, b_of_bulk = _lanczos(u[None, bulk], weights[bulk], degree)
+        _, b_of_bulk = lanczos(u[None, bulk], weights[bulk], degree)
     finite_support = np.isfinite(law.support()).all()
     if finite_support or (np.isfinite(b).all() and np.allclose(b, b_of_bulk, rtol=1e-7, atol=0)):
         return _Family(PLAIN, origin, unit, a[0], b[0])
-    a, b = _lanczos(np.arcsinh(u)[None], weights, degree)
+    a, b = lanczos(np.arcsinh(u)[None], weights, degree)
     return _Family(ASINH, origin, unit, a[0], b[0])
 
 
@@ -179,7 +179,7 @@ def _atoms(law: Law) -> tuple[np.ndarray, np.ndarray] | None:
     return (values[kept], probabilities[kept]) if probabilities.sum() > 0.999 else None
 
 
-def _lanczos(nodes: np.ndarray, weights: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+def lanczos(nodes: np.ndarray, weights: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Recurrences for the discrete measures whose points are the rows of `nodes`."""
     a, b = np.zeros((len(nodes), degree)), np.full((len(nodes), degree), np.inf)
     vectors = np.zeros((len(nodes), degree + 1, len(weights)))

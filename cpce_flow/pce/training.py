@@ -9,6 +9,7 @@ import numpy as np
 from cpce_flow.errors import InputError
 from cpce_flow.pce.basis import Basis, in_order, multi_indices, term_degrees
 from cpce_flow.pce.checks import check_choice
+from cpce_flow.pce.inferred import inferred_polynomials
 from cpce_flow.pce.laws import Law
 from cpce_flow.pce.polynomials import (
     Polynomials,
@@ -20,7 +21,6 @@ from cpce_flow.pce.recipe import MAX_INPUTS, MAX_MATRIX, MAX_RUNS, MAX_TERMS, Re
 from cpce_flow.pce.solvers import SOLVERS
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.ols import LeastSquares
-from cpce_flow.pce.warp import warped_polynomials
 
 # The search for a degree ends after this many degrees in a row that bring no gain.
 _PATIENCE = 2
@@ -66,7 +66,7 @@ class Training:
         terms = candidate_terms(self.recipe, *self.x.shape, self.distinct - 1)
         # A degree that the user gives is a degree in the inputs themselves.
         free = self.recipe.degree == "auto" and SOLVERS[self.recipe.solver].learns_degree
-        from_data = warped_polynomials if free else data_polynomials
+        from_data = inferred_polynomials if free else data_polynomials
         polynomials = self.declared or from_data(self.x, int(terms.max()))
         carried = (terms <= polynomials.degrees).all(axis=1)
         return Basis(polynomials, terms if carried.all() else terms[carried])
@@ -74,7 +74,14 @@ class Training:
     @cached_property
     def psi(self) -> np.ndarray:
         """The basis matrix, shape (runs, terms)."""
-        return np.ascontiguousarray(self.basis.evaluate(self.x))
+        with np.errstate(over="ignore", invalid="ignore"):
+            psi = np.ascontiguousarray(self.basis.evaluate(self.x))
+        if not np.abs(psi).max() < 1e100:
+            raise InputError(
+                "The polynomials overflow, because runs lie far outside their declared laws. "
+                "Check the laws' units."
+            )
+        return psi
 
     @cached_property
     def surrogate(self) -> Surrogate:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.pce.recipe import Recipe
-from cpce_flow.pce.solvers import lars, lasso, ols
+from cpce_flow.pce.solvers import bayes, lars, lasso, ols
 from cpce_flow.pce.solvers.fit import Fit
 
 
@@ -28,4 +28,5 @@ SOLVERS: dict[str, Solver] = {
     "ols": Solver(ols.solve, term_budget=lambda n_runs: min(n_runs - 2, 1_000)),
     "lars": Solver(lars.solve),
     "lasso": Solver(lasso.solve),
+    "auto": Solver(bayes.solve, bayes.term_budget, learns_degree=True),
 }
