@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from cpce_flow.errors import InputError, RunError, warn
 from cpce_flow.execution.driver import KEPT, Driver
+from cpce_flow.execution.local import LocalPlace
 from cpce_flow.execution.places import Place, Pool, choose_place, given_client
 from cpce_flow.execution.progress import amount, duration, say, show_progress
 from cpce_flow.study.case import Study
@@ -79,8 +80,9 @@ def execute(study: Study, store: str | Path, place: Place) -> list[CaseStatus]:
         size = graph.size()
         _announce(study, held, size)
         if size.tasks:
-            with place.open(held.path) as pool:
+            if not isinstance(place, LocalPlace):  # That one compiles before it forks workers.
                 warm(study)
+            with place.open(held.path) as pool:
                 count = _finish(held, graph, size, pool)
             say(f"Ran {count:,} tasks in {duration(time.monotonic() - started)}.")
         statuses = [case_status(stored) for stored in held.cases]
@@ -117,7 +119,7 @@ def _finish(held: HeldStore, graph: Graph, size: Size, pool: Pool) -> int:
 
 
 def _repair(held: HeldStore, tasks: list[Task]) -> int:
-    blocks = defaultdict(set)
+    blocks: dict[str, set[int]] = defaultdict(set)
     for task in tasks:
         blocks[task.case.name].update(part.block(task.case) for part in task.parts)
     return sum(len(verify_case(stored, blocks[stored.case.name])) for stored in held.cases)

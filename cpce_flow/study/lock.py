@@ -7,6 +7,7 @@ worker that outlived its run can write nothing more.
 """
 
 import hashlib
+import itertools
 import os
 import random
 import re
@@ -33,7 +34,7 @@ _CLAIM = re.compile(r"(?P<host>.+)@(?P<system>\w+)\.(?P<pid>\d+)\.\w+")
 @contextmanager
 def locked(root: Path, say: Callable[[str], None] = lambda _: None) -> Iterator[Path]:
     """Holds the store, and gives the folder in which to stage writes."""
-    for tries_left in (2, 1, 0):
+    for tries_left in itertools.count(2, -1):
         with _claim(root) as own:
             rival = _living_rival(own, say)
             if rival is None:
@@ -42,11 +43,10 @@ def locked(root: Path, say: Callable[[str], None] = lambda _: None) -> Iterator[
         # Two runs that start together see each other, and both step back.
         time.sleep(random.uniform(0.05, 0.5))
         if not tries_left or rival.exists():
-            break
-    raise InputError(
-        f"{root} is in use by {_owner(rival)}. Wait for that run to end, or stop it. "
-        f"`cpce status {root}` shows how far it is."
-    )
+            raise InputError(
+                f"{root} is in use by {_owner(rival)}. Wait for that run to end, or stop it. "
+                f"`cpce status {root}` shows how far it is."
+            )
 
 
 def holder(root: Path) -> str | None:

@@ -76,7 +76,7 @@ def _as_output(case: Case, returned: Any, n_points: int) -> np.ndarray:
         y = np.ma.asarray(returned)
         fault = f"{y.dtype} values of shape {y.shape}"
         if y.shape in ((n_points,), (n_points, 1)) and y.dtype.kind in "biufO":
-            return y.astype(float).filled(np.nan).reshape(n_points)
+            return np.ma.filled(y.astype(float), np.nan).reshape(n_points)
     except (TypeError, ValueError):
         fault = "something that is no array of numbers"
     raise InputError(

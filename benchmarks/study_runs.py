@@ -1,0 +1,57 @@
+"""Runs `cpce run` as a user would, and measures it from outside."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+ENVIRONMENT = os.environ | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    client_bytes: int  # the command's own process, which holds the scheduler too
+    worker_bytes: int  # the largest process below it
+
+
+def cpce_run(study: str | Path, store: Path, *options: object) -> list[str]:
+    arguments = ["run", study, "-o", store, *options]
+    return [sys.executable, "-m", "cpce_flow", *map(str, arguments)]
+
+
+def measure(command: list[str], with_memory: bool = False) -> Measured:
+    client = worker = 0
+    with tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        process = psutil.Popen(command, env=ENVIRONMENT, stdout=subprocess.DEVNULL, stderr=log)
+        while with_memory and process.poll() is None:
+            with suppress(psutil.Error):
+                client = max(client, _peak(process))
+                worker = max([worker, *map(_peak, process.children(recursive=True))])
+            time.sleep(0.2)
+        failed = process.wait()
+        seconds = time.perf_counter() - started
+        if failed:
+            log.seek(0)
+            sys.exit(f"{' '.join(command)} failed:\n{log.read()}")
+    return Measured(seconds, client, worker)
+
+
+def compile_kernels(folder: Path) -> None:
+    measure(cpce_run("quickstart", folder / "warm.zarr", "--workers", 1, "--replications", 1))
+
+
+def _peak(process: psutil.Process) -> int:
+    """The high-water mark where Linux keeps one, so that no peak falls between two looks."""
+    with suppress(OSError):
+        for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return int(line.split()[1]) * 1024
+    return process.memory_info().rss

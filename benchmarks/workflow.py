@@ -1,0 +1,89 @@
+"""What Dask and the store add to a study, and what a second worker gains.
+
+    python benchmarks/workflow.py [--rounds N]
+
+Each figure is the wall time of a whole process, start-up included, and the best of the rounds.
+It needs two idle cores, and about five minutes.
+"""
+
+import argparse
+import math
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from study_runs import compile_kernels, cpce_run, measure
+
+from cpce_flow.conformal.reference import reference_half_widths
+from cpce_flow.study.file import load_study
+from cpce_flow.study.intervals import predict
+from cpce_flow.study.metrics import Validation
+from cpce_flow.study.parts import cut
+from cpce_flow.study.sampling import draw_design, draw_points
+from cpce_flow.study.store import StoredCase, read_store
+
+LONG_SECONDS = 90
+
+
+def plain_loop(output: Path) -> None:
+    """The study `paper` in one process, with nothing stored and no work done twice."""
+    coverages = {}
+    for case in load_study("paper").cases:
+        stored, rows = StoredCase(Path(), case), range(case.replications)
+        trainings = [case.training(*draw_design(stored, row)) for row in rows]
+        pieces = cut(range(case.reference_points), case.tiles.set_points)
+        half_widths = reference_half_widths(
+            [training.surrogate for training in trainings],
+            [draw_points(stored, "reference", None, piece) for piece in pieces],
+            case.reference_points,
+            case.levels,
+        )
+        levels, judged = np.tile(case.levels, len(case.methods)), []
+        for row in rows:
+            x, y = draw_points(stored, "validation", row, range(case.validation_points))
+            found = predict(case, trainings[row], x, half_widths[row], row).values
+            bounds = (found[name].reshape(len(levels), -1) for name in ("lower", "upper"))
+            judged.append(Validation(y, found["prediction"]).judge(*bounds, levels))
+        coverages[case.name] = np.array([metrics["coverage"] for metrics in judged])
+    np.savez(output, **coverages)
+
+
+def timed_run(store: Path, *options: object) -> float:
+    shutil.rmtree(store, ignore_errors=True)
+    return measure(cpce_run("paper", store, *options)).seconds
+
+
+def main(rounds: int) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        store, output = Path(name, "paper.zarr"), Path(name, "plain.npz")
+        compile_kernels(Path(name))
+        loop = [sys.executable, __file__, "--plain-loop", str(output)]
+        times = [(measure(loop).seconds, timed_run(store, "--workers", 1)) for _ in range(rounds)]
+        plain, paper = np.min(times, axis=0)
+        for case, coverage in np.load(output).items():
+            stored = read_store(store)[case].arrays["coverage"].read()
+            np.testing.assert_array_equal(stored.reshape(coverage.shape), coverage)
+        count = 100 * math.ceil(LONG_SECONDS / plain)
+        one, two = (timed_run(store, "--replications", count, "--workers", n) for n in (1, 2))
+    print("| Study | Timed | Beside | Ratio | Target |\n| --- | --- | --- | --- | --- |")
+    print(
+        f"| `paper` | one worker, {paper:.1f} s | a plain loop, {plain:.1f} s "
+        f"| {paper / plain:.2f}× the time | at most 1.3 |"
+    )
+    print(
+        f"| `paper`, {count} replications | two workers, {two:.1f} s | one worker, {one:.1f} s "
+        f"| {one / two:.2f}× as fast | at least 1.7 |"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--plain-loop", type=Path, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.plain_loop:
+        plain_loop(arguments.plain_loop)
+    else:
+        main(arguments.rounds)

@@ -1,0 +1,29 @@
+"""Writes runs.csv and points.csv: independent draws from inputs.toml, and the model's output."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+from model import temperature
+
+FOLDER = Path(__file__).parent
+INPUTS = tomllib.loads((FOLDER / "inputs.toml").read_text(encoding="utf-8"))
+
+
+def draw(rng, count, law, lower=None, upper=None, mean=None, std=None):
+    if law == "uniform":
+        return rng.uniform(lower, upper, count)
+    if law == "normal":
+        return rng.normal(mean, std, count)
+    log_variance = np.log1p((std / mean) ** 2)
+    return rng.lognormal(np.log(mean) - log_variance / 2, np.sqrt(log_variance), count)
+
+
+def write(name, columns, table):
+    np.savetxt(FOLDER / name, table, "%.6g", ",", header=",".join(columns), comments="")
+
+
+rng = np.random.default_rng(1)
+x = np.column_stack([draw(rng, 205, **law) for law in INPUTS.values()]).round(3)
+write("runs.csv", [*INPUTS, "temperature"], np.column_stack([x, temperature(x)])[:200])
+write("points.csv", INPUTS, x[200:])
