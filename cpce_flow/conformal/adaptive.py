@@ -22,7 +22,7 @@ from cpce_flow.pce.training import Surrogate, Training
 # Up to this many runs, each is left out in turn.
 LEAVE_ONE_OUT_RUNS = 100
 # Beyond that, the folds are as many as make about this many runs in all their fits.
-_REFITTED_RUNS = 4_000
+_REFITTED_RUNS = 6_000
 
 
 @dataclass(frozen=True)

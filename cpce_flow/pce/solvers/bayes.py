@@ -2,8 +2,8 @@
 
 Coefficient j is normal with variance sⱼuⱼ. The trend sⱼ is log-linear in the traits of the term
 (see `Prior`). The boost uⱼ has an inverse gamma law, which makes the coefficient heavy-tailed and
-lets single terms stand out. Trend, boosts and noise climb the marginal likelihood for a fixed
-number of steps from a fixed start, so the fit is a function of the set of runs and nothing else.
+lets single terms stand out. Trend, boosts and noise climb the marginal likelihood from a fixed
+start, so the fit is a function of the set of runs and nothing else.
 
 Each round works on the terms of largest variance, which bounds its cost, and on two more columns
 that hold the interactions of a product of one-input functions.
@@ -23,7 +23,9 @@ from cpce_flow.pce.solvers.posterior import LinearModel, Posterior
 from cpce_flow.pce.solvers.prior import Prior, prior_for
 from cpce_flow.pce.solvers.spread import Spread
 
-_ROUNDS, _STEPS = 6, 3
+_FEWEST_ROUNDS, _MOST_ROUNDS, _STEPS = 3, 8, 3
+# Between those counts, the rounds go on while the noise falls below this share of what it was.
+_PROGRESS = 0.7
 # The products are formed from this round on, when the one-input terms have settled.
 _FIRST_PRODUCT_ROUND = 2
 _PRODUCT_DEVIATION = 0.5
@@ -105,11 +107,12 @@ def _learn(columns: np.ndarray, powers: np.ndarray, y: np.ndarray, prior: Prior)
     size = min(max(2 * len(y), _FEWEST_WORKING), _MOST_WORKING)
     products = np.zeros((2, len(columns)))
     working = _largest(np.exp(prior.offset), size)
-    for number in range(1, _ROUNDS + 1):
+    for number in range(1, _MOST_ROUNDS + 1):
+        goal = _PROGRESS * belief.noise
         model = LinearModel(np.concatenate([columns[working], products @ columns]), y)
         belief, posterior = _climb(model, prior, working, belief)
         last = _Round(working, products, posterior)
-        if number == _ROUNDS:
+        if number == _MOST_ROUNDS or (number >= _FEWEST_ROUNDS and belief.noise > goal):
             break
         trend = _trend(prior.offset, prior.traits, belief.theta)
         boosts = np.maximum(belief.boosts, _revived(columns, powers, posterior) / trend)
