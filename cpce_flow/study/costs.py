@@ -17,7 +17,8 @@ WORKING_VALUES = 2**20  # The most numbers in a matrix of points × runs or poin
 
 _AMORTISED = 8  # A piece lasts this many times the work that each such piece must repeat.
 _ROUND_COUNTS = (1, 2, 5, 10, 25, 50)
-_REFERENCE_SCORES = 5e7  # The most that a block holds: one for each replication and point.
+_SET_POINTS = 125_000
+_REFERENCE_BYTES = 160 * 2**20
 _USER_RUN_SECONDS = 1e-4  # A guess. For a costly model the user sets the tiles.
 _SLOW_SOLVERS = {"sp": 10.0, "bcs": 10.0, "auto": 10.0}
 
@@ -115,7 +116,7 @@ def choose_tiles(
         wanted = _round_down(most) if tile_points == total else 1
         tile_replications = max(k for k in range(1, wanted + 1) if block % k == 0)
     block = tile_replications * max(1, block // tile_replications)
-    set_points = min(125_000, TILE_BYTES // (8 * len(case.input_names) + 8))
+    set_points = min(_SET_POINTS, TILE_BYTES // (8 * len(case.input_names) + 8))
     return Tiles(block, tile_replications, tile_points, set_points)
 
 
@@ -125,7 +126,7 @@ def _block_size(case: Case, costs: Costs) -> int:
     whole = own + costs.calibration + points * (costs.point + costs.run)
     wanted = max(TILE_SECONDS / own, _AMORTISED * costs.reference_basis / whole)
     fitting = min(
-        TILE_BYTES / _design_bytes(case), _REFERENCE_SCORES / (case.reference_points or 1)
+        TILE_BYTES / _design_bytes(case), _REFERENCE_BYTES / (_reference_bytes(case) or 1)
     )
     return _round_down(min(wanted, fitting))
 
@@ -143,6 +144,12 @@ def _design_bytes(case: Case) -> int:
     return 8 * case.design_size * (len(case.input_names) + 1) + 9 * len(case.terms)
 
 
+def _reference_bytes(case: Case) -> float:
+    """A replication's scores: at two chunks of points, and those near each level's quantile."""
+    near = 0.015 * len(case.levels) * case.reference_points
+    return 8 * (2 * min(case.reference_points, _SET_POINTS) + near)
+
+
 def store_bytes(case: Case) -> int:
     points = case.validation_points * _point_bytes(case, case.keep_bounds)
     metrics = 56 * len(case.methods) * len(case.levels)
@@ -156,5 +163,5 @@ def task_bytes(case: Case) -> int:
     tile = 2 * tiles.tile_replications * tiles.tile_points * _point_bytes(case)
     block = 2 * tiles.block_size * _design_bytes(case)
     metrics = tile + 8 * (4 * WORKING_VALUES + 16 * case.validation_points)
-    reference = 8 * min(tiles.block_size, case.replications) * case.reference_points
-    return max(fitting + tile, fitting + block + reference, metrics)
+    reference = min(tiles.block_size, case.replications) * _reference_bytes(case)
+    return int(max(fitting + tile, fitting + block + reference, metrics))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from cpce_flow.study.chunks import DamagedChunk
 from cpce_flow.study.intervals import predict, total_accounts
 from cpce_flow.study.judging import judge_tile
 from cpce_flow.study.parts import Mark, Part, Result, block_parts, cut, read_mark, set_parts
-from cpce_flow.study.sampling import Failure, draw_design, draw_points
+from cpce_flow.study.sampling import Failure, Sample, draw_design, draw_points
 from cpce_flow.study.store import StoredCase
 from cpce_flow.study.user_model import describe_error
 
@@ -163,6 +164,18 @@ def _expansion(surrogate: Surrogate, numbers: dict[bytes, int]) -> dict[str, Any
     return {"coefficients": coefficients, "selected": selected, "n_terms": selected.sum()}
 
 
+@dataclass(frozen=True)
+class _ReferenceSet:
+    """Read chunk by chunk, as often as it is iterated."""
+
+    stored: StoredCase
+
+    def __iter__(self) -> Iterator[Sample]:
+        for part in set_parts(self.stored, "reference-set"):
+            table = self.stored.sets[part.step].read(part.region)
+            yield table[:, :-1], table[:, -1]
+
+
 def _with_reference(
     stored: StoredCase, results: list[Result], surrogates: dict[int, Surrogate]
 ) -> Iterator[Result]:
@@ -170,12 +183,10 @@ def _with_reference(
     fitted = [result for result in results if not result.failure]
     if not fitted:
         return
-    case, points = stored.case, stored.sets["reference-set"]
-    tables = (points.read(part.region) for part in set_parts(stored, "reference-set"))
-    started = time.thread_time()
+    case, started = stored.case, time.thread_time()
     half_widths = reference_half_widths(
         [surrogates[result.row] for result in fitted],
-        ((table[:, :-1], table[:, -1]) for table in tables),
+        _ReferenceSet(stored),
         case.reference_points,
         case.levels,
     )
