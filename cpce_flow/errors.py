@@ -1,6 +1,7 @@
 """The errors and warnings that users are meant to read."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -19,7 +20,11 @@ class CpceWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, CpceWarning, stacklevel=3)
+    """Warn, pointing at the first line outside this package."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cpce_flow."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, CpceWarning, stacklevel=depth)
 
 
 def unknown(kind: str, name: Any, known: Iterable[str]) -> InputError:

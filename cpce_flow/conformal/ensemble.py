@@ -30,6 +30,10 @@ class Ensemble:
         return cls(tuple(bases), tuple(coefficients))
 
     @property
+    def size(self) -> int:
+        return sum(map(len, self.coefficients))
+
+    @property
     def n_terms(self) -> int:
         return max(len(basis.terms) for basis in self.bases)
 
@@ -42,4 +46,5 @@ class Ensemble:
     def predict_by_member(self, x: np.ndarray) -> np.ndarray:
         """The same values, laid out as (members, points)."""
         groups = zip(self.bases, self.coefficients, strict=True)
-        return np.vstack([coefficients @ basis.evaluate(x).T for basis, coefficients in groups])
+        parts = [coefficients @ basis.evaluate(x).T for basis, coefficients in groups]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)

@@ -23,7 +23,7 @@ class Folds:
 
 def duplicate_groups(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Number the different runs in order of appearance. Exact copies share a number."""
-    outputs = np.sort(y)
+    outputs = np.sort(y.reshape(len(y), -1)[:, 0])
     if (outputs[1:] > outputs[:-1]).all():
         return np.arange(len(y))
     runs = np.column_stack([x, y]) + 0.0  # −0.0 is 0.0

@@ -5,7 +5,6 @@ misses is replaced by the first change of sign from the prediction, found by bis
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from cpce_flow.conformal.predictor import APPROXIMATE, Predictor, overflow
 from cpce_flow.conformal.ranks import Ranking, Ranks
 from cpce_flow.pce.basis import Basis
 from cpce_flow.pce.kernel import kernel
-from cpce_flow.pce.solvers.lars import least_angle_steps
+from cpce_flow.pce.solvers.lars import Lar, least_angle_steps, new_lar
 from cpce_flow.pce.training import Surrogate, Training
 
 # Distances, in brackets, at which a change of sign is looked for. Past the last there is no bound.
@@ -24,19 +23,18 @@ _PROBES = 2.0 ** np.arange(-8, 21)
 
 
 @kernel
-def _refit_residuals(
-    psi: np.ndarray, y: np.ndarray, phi: np.ndarray, trials: np.ndarray, n_steps: int
-) -> np.ndarray:
-    """The residuals of each trial's refit. The last row of `psi` and `y` is working space."""
-    residuals, new = np.empty((len(trials), len(y))), len(y) - 1
+def _refit_each(
+    lar: Lar, psi: np.ndarray, y: np.ndarray, phi: np.ndarray, trials: np.ndarray, out: np.ndarray
+) -> None:
+    """Write each trial's residuals into `out`. The last row of `psi` and `y` is working space."""
+    new = len(y) - 1
     for trial in range(len(trials)):
         y[new] = trials[trial]
         for j in range(psi.shape[1]):
             psi[new, j] = phi[trial, j]
-        residual = least_angle_steps(psi, y, n_steps)[1].residual
+        least_angle_steps(lar, psi, y)
         for i in range(len(y)):
-            residuals[trial, i] = residual[i]
-    return residuals
+            out[trial, i] = lar.residual[i]
 
 
 @dataclass(frozen=True)
@@ -52,24 +50,18 @@ class BrentWithRefits(Predictor):
         if not (finite := np.isfinite(np.vecdot(phi, phi))).all():
             raise overflow(x[np.argmin(finite)])
         psi = np.ascontiguousarray(np.vstack([self.basis.evaluate(self.x), phi[0]]))
-        refit = partial(self._residuals, psi, np.append(self.y, 0.0), phi, predictions)
+        y, lar = np.append(self.y, 0.0), new_lar(*psi.shape, len(self.surrogate.fit.active) - 1)
+
+        def refit(points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+            residuals = np.empty((len(points), len(y)))
+            _refit_each(lar, psi, y, phi[points], predictions[points] + offsets, residuals)
+            return residuals
+
         searches = Searches.of(refit, ranks, len(self.y), len(x))
         brackets = self.span * searches.headings()
         offsets, missed = searches.solve(brackets)
         offsets[missed] = _first_sign_change(searches, np.flatnonzero(missed), brackets[missed])
         return searches.bounds(predictions, offsets, missed, ranks)
-
-    def _residuals(
-        self,
-        psi: np.ndarray,
-        y: np.ndarray,
-        phi: np.ndarray,
-        predictions: np.ndarray,
-        points: np.ndarray,
-        offsets: np.ndarray,
-    ) -> np.ndarray:
-        n_steps = len(self.surrogate.fit.active) - 1
-        return _refit_residuals(psi, y, phi[points], predictions[points] + offsets, n_steps)
 
 
 def _first_sign_change(searches: Searches, some: np.ndarray, brackets: np.ndarray) -> np.ndarray:

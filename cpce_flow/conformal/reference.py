@@ -1,4 +1,8 @@
-"""The paper's reference: split conformal with absolute residuals on a huge calibration set."""
+"""The paper's reference: split conformal with absolute residuals on a huge calibration set.
+
+The set is streamed. Its first chunk shows roughly where each wanted order statistic lies, so the
+later chunks keep only the scores near there and count those below. The result is still exact.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,38 +10,80 @@ import numpy as np
 
 from cpce_flow.conformal.ensemble import Ensemble
 from cpce_flow.conformal.predictor import blocks
-from cpce_flow.conformal.ranks import Ranking, order_statistics
+from cpce_flow.conformal.ranks import Ranking
 from cpce_flow.pce.training import Surrogate
+
+Chunks = Iterable[tuple[np.ndarray, np.ndarray]]
+
+# Half the width of a window, in standard errors of the first chunk's quantile.
+_MARGIN = 7.0
 
 
 def reference_half_widths(
-    surrogates: Sequence[Surrogate],
-    chunks: Iterable[tuple[np.ndarray, np.ndarray]],
-    n_points: int,
-    levels: Sequence[float],
+    surrogates: Sequence[Surrogate], chunks: Chunks, n_points: int, levels: Sequence[float]
 ) -> np.ndarray:
     """Half-widths of shape (surrogates, levels), from `n_points` that come as chunks (x, y).
 
-    The basis matrix exists for one block of points at a time, and serves every surrogate that
-    shares the basis. What stays in memory is one score for each surrogate and point.
+    The basis is evaluated once for all the surrogates that share it. `chunks` is read a second
+    time in the rare case that its first chunk is unlike the rest.
     """
-    ensemble = _shared(surrogates)
-    scores, filled = np.empty((len(surrogates), n_points)), 0
-    for x, y in chunks:
-        for block in blocks(len(y), ensemble.n_terms // 2):
-            errors = ensemble.predict_by_member(x[block])
-            errors -= y[block]
-            np.abs(errors, out=scores[:, filled : filled + errors.shape[1]])
-            filled += errors.shape[1]
-    if filled != n_points:
-        raise ValueError(f"Expected {n_points} calibration points, but got {filled}.")
-    scores.sort(axis=1)
-    return order_statistics(scores, Ranking(n_points, absolute=True).at(levels).upper).T
-
-
-def _shared(surrogates: Sequence[Surrogate]) -> Ensemble:
     first = surrogates[0].basis
-    return Ensemble.of(
+    ensemble = Ensemble.of(
         Surrogate(first, surrogate.fit) if surrogate.basis.equals(first) else surrogate
         for surrogate in surrogates
     )
+    ranks = Ranking(n_points, absolute=True).at(levels).upper
+    half_widths = _select(ensemble, chunks, n_points, ranks, _MARGIN)
+    if np.isnan(half_widths).any():
+        return _select(ensemble, chunks, n_points, ranks, margin=n_points)
+    return half_widths
+
+
+def _sorted_scores(ensemble: Ensemble, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    scores = np.empty((ensemble.size, len(y)))
+    for block in blocks(len(y), ensemble.n_terms // 2):
+        errors = ensemble.predict_by_member(x[block])
+        errors -= y[block]
+        np.abs(errors, out=scores[:, block])
+    scores.sort(axis=1)
+    return scores
+
+
+def _windows(scores: np.ndarray, shares: np.ndarray, margin: float) -> np.ndarray:
+    """Bounds of shape (2, surrogates, levels) around the quantiles of sorted scores."""
+    n = scores.shape[1]
+    reach = margin * (1 + np.sqrt(n * shares * (1 - shares)))
+    low, high = (n * shares - reach).astype(int), (n * shares + reach).astype(int)
+    lows = np.where(low > 0, scores[:, np.maximum(low, 0)], -np.inf)
+    highs = np.where(high < n, scores[:, np.minimum(high, n - 1)], np.inf)
+    return np.array([lows, highs])
+
+
+def _select(
+    ensemble: Ensemble, chunks: Chunks, n_points: int, ranks: np.ndarray, margin: float
+) -> np.ndarray:
+    """The scores of the given ranks; NaN where a rank fell outside its window."""
+    shape, windows, seen = (ensemble.size, len(ranks)), None, 0
+    below = np.zeros(shape, dtype=int)
+    kept: dict[tuple[int, ...], list[np.ndarray]] = {place: [] for place in np.ndindex(shape)}
+    for x, y in chunks:
+        scores, seen = _sorted_scores(ensemble, x, y), seen + len(y)
+        if windows is None:
+            windows = _windows(scores, ranks / (n_points + 1), margin)
+        for (member, level), parts in kept.items():
+            low, high = windows[:, member, level]
+            start, stop = (
+                scores[member].searchsorted(low),
+                scores[member].searchsorted(high, "right"),
+            )
+            below[member, level] += start
+            parts.append(scores[member, start:stop].copy())
+    if seen != n_points:
+        raise ValueError(f"Expected {n_points} calibration points, but got {seen}.")
+    selected = np.full(shape, np.nan)
+    for (member, level), parts in kept.items():
+        inside, place = np.concatenate(parts), ranks[level] - 1 - below[member, level]
+        if 0 <= place < len(inside):
+            selected[member, level] = np.partition(inside, place)[place]
+    selected[:, ranks > n_points] = np.inf
+    return selected

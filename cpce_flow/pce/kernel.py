@@ -50,5 +50,8 @@ def kernel(function: _Function) -> _Function:
 
 
 def subroutine(function: _Function) -> _Function:
-    """Compile `function` for other kernels alone. A call from Python runs it uncompiled."""
-    return cast(_Function, register_jitable(**_OPTIONS)(function))
+    """Compile `function` for other kernels alone. A call from Python runs it uncompiled.
+
+    It may not allocate, so it counts no references, which would cost more than its arithmetic.
+    """
+    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))

@@ -29,24 +29,38 @@ _ROUNDING = 1e-13
 FLAT = 1e-11
 
 
-class _Steps(NamedTuple):
-    """Entry k describes the model of the first k + 1 terms of `order`."""
+class Lar(NamedTuple):
+    """A run of LAR. Entry k of a step's array describes the model of the first k + 1 terms."""
 
-    order: np.ndarray
-    errors: np.ndarray
-    penalties: np.ndarray  # the common correlation at the end of the step
-    r: np.ndarray
-    projections: np.ndarray  # Qᵀy
-    direction: np.ndarray  # the equiangular direction in the coordinates of Q
-    residual: np.ndarray  # of the last refit
+    columns: np.ndarray  # (terms, runs), centred
+    q: np.ndarray  # (steps, runs)
+    r: np.ndarray  # (steps, steps)
+    order: np.ndarray  # (steps,)
+    residual: np.ndarray  # (runs,): of the latest refit
+    leverages: np.ndarray  # (runs,)
+    errors: np.ndarray  # (steps,)
+    penalties: np.ndarray  # (steps,): the common correlation at the end of the step
+    projections: np.ndarray  # (steps,): Qᵀy
+    direction: np.ndarray  # (steps,): the equiangular direction in the coordinates of Q
+    means: np.ndarray  # (terms,)
+    scales: np.ndarray  # (terms,): inverse norms; 0 for a column that cannot enter
+    b: np.ndarray  # (terms,)
+    a: np.ndarray  # (terms,)
+    work: np.ndarray  # (terms,)
+    greedy: bool = False  # Each step goes all the way to the refit: orthogonal matching pursuit.
+
+
+def new_lar(n_runs: int, n_terms: int, max_steps: int | None = None) -> Lar:
+    size = 1 + (max(0, min(n_runs - 2, n_terms - 1)) if max_steps is None else max_steps)
+    matrices = [(n_terms, n_runs), (size, n_runs), (size, size)]
+    vectors = [n_runs] * 2 + [size] * 4 + [n_terms] * 5
+    return Lar(*[*map(np.empty, matrices), np.empty(size, np.int64), *map(np.empty, vectors)])
 
 
 @subroutine
-def _centre(psi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centred columns as rows, their means, and their inverse norms (0 if they are flat)."""
-    n, n_terms = psi.shape
-    columns, means, scales = np.empty((n_terms, n)), np.empty(n_terms), np.empty(n_terms)
-    for j in range(n_terms):
+def _centre(lar: Lar, psi: np.ndarray) -> None:
+    n, columns = len(psi), lar.columns
+    for j in range(len(columns)):
         total = squares = 0.0
         for i in range(n):
             columns[j, i] = psi[i, j]
@@ -55,10 +69,25 @@ def _centre(psi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         mean = total / n
         for i in range(n):
             columns[j, i] -= mean
-            squares += columns[j, i] ** 2
-        means[j] = mean
-        scales[j] = 1 / math.sqrt(squares) if squares > FLAT**2 * n * (1 + mean**2) else 0.0
-    return columns, means, scales
+            squares += columns[j, i] * columns[j, i]
+        flat = squares <= FLAT * FLAT * n * (1 + mean * mean)
+        lar.means[j], lar.scales[j] = mean, 0.0 if flat else 1 / math.sqrt(squares)
+
+
+@subroutine
+def _fit_constant(lar: Lar, y: np.ndarray) -> None:
+    n, total, residual = len(y), 0.0, lar.residual
+    for i in range(n):  # Measured from one output, so that constant outputs cancel exactly.
+        residual[i] = y[i] - y[0]
+        total += residual[i]
+    for i in range(n):
+        residual[i] -= total / n
+        lar.q[0, i], lar.leverages[i] = 1 / math.sqrt(n), 1 / n
+    lar.order[0], lar.r[0, 0], lar.direction[0] = 0, math.sqrt(n), 0.0
+    lar.projections[0] = (y[0] + total / n) * math.sqrt(n)
+    project(lar.columns, len(lar.columns), residual, lar.b)
+    for j in range(len(lar.columns)):
+        lar.b[j], lar.a[j] = lar.b[j] * lar.scales[j], 0.0
 
 
 @subroutine
@@ -76,14 +105,32 @@ def _next_term(b: np.ndarray, a: np.ndarray, penalty: float, floor: float) -> tu
 
 
 @subroutine
-def _leave_one_out_error(
-    residual: np.ndarray, leverages: np.ndarray, k: int, trace: float
-) -> float:
+def _refit(lar: Lar, k: int, weighted_sign: float) -> None:
+    """Bring the refit, the direction and the correlations up to date with column k of Q."""
+    new, residual, along = lar.q[k], lar.residual, 0.0
+    for j in range(1, k):
+        weighted_sign -= lar.r[k, j] * lar.direction[j]
+    for i in range(len(new)):
+        along += new[i] * residual[i]
+    towards = weighted_sign / lar.r[k, k]
+    lar.projections[k], lar.direction[k] = along, towards
+    for i in range(len(new)):
+        residual[i] -= along * new[i]
+        lar.leverages[i] += new[i] * new[i]
+    project(lar.columns, len(lar.columns), new, lar.work)
+    for j in range(len(lar.columns)):
+        lar.b[j] -= along * lar.work[j] * lar.scales[j]
+        lar.a[j] += towards * lar.work[j] * lar.scales[j]
+
+
+@subroutine
+def _leave_one_out_error(lar: Lar, k: int, trace: float) -> float:
     total, extreme = 0.0, 0
-    for i in range(len(residual)):
-        total += (residual[i] / (1 - leverages[i])) ** 2
-        extreme += leverages[i] > 1 - LEVERAGE_TOLERANCE
-    return math.inf if extreme else total / (len(residual) - k) * (1 + trace)
+    for i in range(len(lar.residual)):
+        left_out = lar.residual[i] / (1 - lar.leverages[i])
+        total += left_out * left_out
+        extreme += lar.leverages[i] > 1 - LEVERAGE_TOLERANCE
+    return math.inf if extreme else total / (len(lar.residual) - k) * (1 + trace)
 
 
 @subroutine
@@ -92,91 +139,55 @@ def _trace_gain(r: np.ndarray, k: int, work: np.ndarray) -> float:
     for j in range(k):
         work[j] = r[k, j]
     back_substitute(r, k, work)
-    return (1 + norm(work[:k]) ** 2) / r[k, k] ** 2
+    total = 1.0
+    for j in range(k):
+        total += work[j] * work[j]
+    return total / (r[k, k] * r[k, k])
 
 
 @subroutine
-def _start(y: np.ndarray, size: int) -> _Steps:
-    """The model of the constant alone, in arrays with room for `size` terms."""
-    n = len(y)
-    order, r, residual = np.empty(size, np.int64), np.empty((size, size)), np.empty(n)
-    steps = _Steps(
-        order, np.empty(size), np.empty(size), r, np.empty(size), np.empty(size), residual
-    )
-    total = 0.0
-    for i in range(n):  # Measured from one output, so that constant outputs cancel exactly.
-        residual[i] = y[i] - y[0]
-        total += residual[i]
-    for i in range(n):
-        residual[i] -= total / n
-    order[0], r[0, 0], steps.direction[0] = 0, math.sqrt(n), 0.0
-    steps.projections[0] = (y[0] + total / n) * math.sqrt(n)
-    return steps
-
-
-@subroutine
-def least_angle_steps(psi: np.ndarray, y: np.ndarray, max_steps: int) -> tuple[int, _Steps]:
+def least_angle_steps(lar: Lar, psi: np.ndarray, y: np.ndarray) -> int:
     """Run plain LAR, and return the number of models met, the constant's included."""
-    n, n_terms = psi.shape
-    columns, means, scales = _centre(psi)
-    steps = _start(y, max_steps + 1)
-    order, errors, penalties, r, projections, direction, residual = steps
-    q, leverages, work = np.empty((max_steps + 1, n)), np.empty(n), np.empty(max_steps + 1)
-    b, a, overlaps = np.empty(n_terms), np.empty(n_terms), np.empty(n_terms)
-    for i in range(n):
-        q[0, i], leverages[i] = 1 / math.sqrt(n), 1 / n
-    project(columns, n_terms, residual, b)
-    for j in range(n_terms):
-        b[j], a[j] = b[j] * scales[j], 0.0
-    floor = _ROUNDING * norm(residual) + 4e-16 * abs(projections[0])
-    k, penalty, trace = np.int64(1), math.inf, 1 / n
-    errors[0] = _leave_one_out_error(residual, leverages, k, trace)
+    _centre(lar, psi)
+    _fit_constant(lar, y)
+    floor = _ROUNDING * norm(lar.residual) + 4e-16 * abs(lar.projections[0])
+    k, penalty, trace = np.int64(1), math.inf, 1 / len(y)
     while True:
-        term, penalties[k - 1] = _next_term(b, a, penalty, floor)
-        if term < 0 or k > max_steps:
-            return k, steps
-        target = math.copysign(1 / scales[term], b[term])
-        b[term] = scales[term] = 0.0  # It is out of the race, whether it enters or not.
-        if not add_column(q, r, k, columns[term], work):
-            continue
-        penalty, order[k] = penalties[k - 1], term
-        r[k, 0] += means[term] * math.sqrt(n)  # R factors the columns as given, not centred.
-        for j in range(1, k):
-            target -= r[k, j] * direction[j]
-        direction[k] = target / r[k, k]
-        project(q[k:], np.int64(1), residual, projections[k:])
-        project(columns, n_terms, q[k], overlaps)
-        along, towards = projections[k], direction[k]
-        for i in range(n):
-            residual[i] -= along * q[k, i]
-            leverages[i] += q[k, i] ** 2
-        for j in range(n_terms):
-            b[j] -= along * overlaps[j] * scales[j]
-            a[j] += towards * overlaps[j] * scales[j]
-        trace += _trace_gain(r, k, work)
-        errors[k] = _leave_one_out_error(residual, leverages, k + 1, trace)
-        k += 1
+        lar.errors[k - 1] = _leave_one_out_error(lar, k, trace)
+        term, lar.penalties[k - 1] = _next_term(lar.b, lar.a, penalty, floor)
+        if term < 0 or k == len(lar.order):
+            return k
+        weighted_sign = 0.0 if lar.greedy else math.copysign(1 / lar.scales[term], lar.b[term])
+        lar.b[term] = lar.scales[term] = 0.0  # It is out of the race, whether it enters or not.
+        if add_column(lar.q, lar.r, k, lar.columns[term], lar.work):
+            penalty, lar.order[k] = math.inf if lar.greedy else lar.penalties[k - 1], term
+            lar.r[k, 0] += lar.means[term] * lar.r[0, 0]  # R factors the columns uncentred.
+            _refit(lar, k, weighted_sign)
+            trace += _trace_gain(lar.r, k, lar.work)
+            k += 1
 
 
 @kernel
-def _hybrid_lars(psi: np.ndarray, y: np.ndarray) -> tuple[int, int, np.ndarray, tuple]:
-    """The number of models, the best one's number and coefficients, and the steps."""
-    n, n_terms = psi.shape
-    count, steps = least_angle_steps(psi, y, max(0, min(n - 2, n_terms - 1)))
-    best = 0
-    for k in range(1, count):
-        if steps.errors[k] < steps.errors[best] * (1 - _TIE):
+def hybrid_lars(
+    lar: Lar, psi: np.ndarray, y: np.ndarray, coefficients: np.ndarray
+) -> tuple[int, int]:
+    """The number of models and the best one's, whose refit goes into the zeros `coefficients`."""
+    count, best = least_angle_steps(lar, psi, y), 0
+    for k in range(count):
+        lar.work[k] = lar.projections[k]
+        if lar.errors[k] < lar.errors[best] * (1 - _TIE):
             best = k
-    refit, coefficients = steps.projections.copy(), np.zeros(n_terms)
-    back_substitute(steps.r, best + 1, refit)
+    back_substitute(lar.r, best + 1, lar.work)
     for k in range(best + 1):
-        coefficients[steps.order[k]] = refit[k]
-    return count, best, coefficients, steps[:6]
+        coefficients[lar.order[k]] = lar.work[k]
+    return count, best
 
 
 def solve(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> Fit:
-    _, best, coefficients, (order, errors, penalties, *_) = _hybrid_lars(psi, y)
-    return Fit(coefficients, order[: best + 1], float(errors[best]), float(penalties[best]))
+    lar, coefficients = new_lar(*psi.shape), np.zeros(len(terms))
+    _, best = hybrid_lars(lar, psi, y, coefficients)
+    active = lar.order[: best + 1].copy()
+    return Fit(coefficients, active, float(lar.errors[best]), float(lar.penalties[best]))
 
 
 @dataclass(frozen=True)
@@ -192,11 +203,13 @@ class LarPath:
 
 def lar_path(psi: np.ndarray, y: np.ndarray) -> LarPath:
     psi, y = np.array(psi, dtype=float, order="C"), np.array(y, dtype=float)
-    count, best, _, (order, errors, penalties, r, projections, direction) = _hybrid_lars(psi, y)
-    shrunk = np.tril(projections[:count] - penalties[:count, None] * direction[:count])
+    lar = new_lar(*psi.shape)
+    count, best = hybrid_lars(lar, psi, y, np.zeros(psi.shape[1]))
+    order, penalties = lar.order[:count], lar.penalties[:count]
+    shrunk = np.tril(lar.projections[:count] - penalties[:, None] * lar.direction[:count])
     coefficients = np.zeros((count, psi.shape[1]))
-    coefficients[:, order[:count]] = solve_triangular(np.tril(r[:count, :count]).T, shrunk.T).T
-    return LarPath(order[:count], penalties[:count], coefficients, errors[:count], best)
+    coefficients[:, order] = solve_triangular(np.tril(lar.r[:count, :count]).T, shrunk.T).T
+    return LarPath(order, penalties, coefficients, lar.errors[:count], best)
 
 
 def column_norms(psi: np.ndarray) -> np.ndarray:

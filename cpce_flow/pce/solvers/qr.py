@@ -90,7 +90,7 @@ def add_column(q: np.ndarray, r: np.ndarray, k: int, column: np.ndarray, work: n
 @subroutine
 def _rotate(q: np.ndarray, r: np.ndarray, k: int, upper: int, lower: int) -> None:
     """Mix two rows of R, so that the lower one is zero in column `upper`; Q follows."""
-    radius = math.sqrt(r[upper, upper] ** 2 + r[upper, lower] ** 2)
+    radius = math.sqrt(r[upper, upper] * r[upper, upper] + r[upper, lower] * r[upper, lower])
     cos, sin = r[upper, upper] / radius, r[upper, lower] / radius
     for j in range(upper, k):
         above, below = r[j, upper], r[j, lower]

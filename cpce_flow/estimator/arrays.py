@@ -1,0 +1,130 @@
+"""Turn what users pass into checked arrays with names."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn.utils import check_array
+
+from cpce_flow.errors import InputError, unknown
+from cpce_flow.pce.laws import Law
+from cpce_flow.pce.recipe import MAX_OUTPUTS
+
+# Squares of numbers beyond these sizes leave the range of floating point.
+_LARGEST, _SMALLEST = 1e100, 1e-100
+
+
+def column_names(table: Any) -> list[str] | None:
+    """The names of a DataFrame's columns, if it has any."""
+    names = list(getattr(table, "columns", ()))
+    return names if any(isinstance(name, str) for name in names) else None
+
+
+def read_inputs(table: Any, names: Sequence[str] | None) -> tuple[np.ndarray, list[str] | None]:
+    """The matrix X and its column names. With `names`, those columns are picked by name."""
+    present = column_names(table)
+    if present is None:
+        return _matrix(table, "X", None, ensure_2d=True), None
+    if names is not None:
+        labels = [str(name) for name in present]
+        for name in names:
+            if name not in labels:
+                raise InputError(f"X lacks an input. {unknown('column', name, labels)}")
+        table = table[[present[labels.index(name)] for name in names]]
+    names = _distinct(table.columns, "X")
+    return _matrix(table, "X", names, ensure_2d=True), names
+
+
+def read_outputs(table: Any, n_runs: int) -> tuple[np.ndarray, list[str] | None]:
+    """y, with one or two dimensions as given, and the names of its columns."""
+    if table is None:
+        raise InputError("fit requires y to be passed, but the target y is None.")
+    series_name = getattr(table, "name", None)
+    names = [series_name] if isinstance(series_name, str) else column_names(table)
+    names = None if names is None else _distinct(names, "y")
+    y = _matrix(table, "y", names, ensure_2d=False)
+    if len(y) != n_runs:
+        raise InputError(f"X has {n_runs:,} rows and y has {len(y):,}. Give one output row a run.")
+    if y.size > MAX_OUTPUTS * n_runs:
+        raise InputError(
+            f"y has {y.shape[1]:,} outputs, and the limit is {MAX_OUTPUTS:,}. Use fewer."
+        )
+    for size in np.abs(y.reshape(n_runs, -1)).max(axis=0):
+        if size and not _SMALLEST <= size <= _LARGEST:
+            raise InputError(
+                f"An output reaches {size:.3g}, and sizes from {_SMALLEST:g} to {_LARGEST:g} "
+                "are supported. Change its units."
+            )
+    return y, names
+
+
+def read_laws(inputs: Any) -> tuple[list[Law] | None, list[str] | None]:
+    """The laws in order, and their names if they were given by name."""
+    if inputs is None:
+        return None, None
+    if isinstance(inputs, str) or not np.iterable(inputs) or not len(inputs):
+        raise InputError(
+            "inputs must be a list or a dict with a law for each input, such as "
+            f"[scipy.stats.norm(0, 1)], or None. It is {inputs!r}."
+        )
+    by_key = inputs if isinstance(inputs, Mapping) else dict(enumerate(inputs))
+    for key, law in by_key.items():
+        if not isinstance(getattr(law, "dist", None), stats.rv_continuous | stats.rv_discrete):
+            raise InputError(
+                f"inputs[{key!r}] must be a frozen scipy law, such as scipy.stats.norm(0, 1), "
+                f"not {law!r}."
+            )
+    names = [str(key) for key in inputs] if isinstance(inputs, Mapping) else None
+    return list(by_key.values()), names
+
+
+def point_labels(table: Any) -> dict[str, Any]:
+    """A DataFrame's own row labels, as the coordinate `point`."""
+    index = getattr(table, "index", None)
+    if not isinstance(index, pd.Index) or index.nlevels > 1:
+        return {}
+    return {"point": index.to_numpy()}
+
+
+def _distinct(labels: Any, what: str) -> list[str]:
+    names = [str(label) for label in labels]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{what} has two columns called {twice!r}. Rename one.")
+    return names
+
+
+def _matrix(table: Any, what: str, names: list[str] | None, *, ensure_2d: bool) -> np.ndarray:
+    ready = type(table) is np.ndarray and table.dtype == float and table.size
+    if not (ready and table.ndim in (2, 2 if ensure_2d else 1)):
+        if np.ma.isMaskedArray(table):
+            table = table.astype(float).filled(np.nan)
+        _refuse_labels(table, what)
+        try:
+            table = check_array(table, dtype=float, ensure_2d=ensure_2d, ensure_all_finite=False)
+        except ValueError as error:
+            raise InputError(f"{what} is not a table of numbers: {error}") from None
+    finite = np.isfinite(table).reshape(len(table), -1)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise InputError(
+            f"{what} holds NaN or inf in {np.count_nonzero(~finite.all(axis=1)):,} of its rows, "
+            f"first in row {row} (from 0), column {repr(names[column]) if names else column}. "
+            "Mend those rows or leave them out."
+        )
+    return table
+
+
+def _refuse_labels(table: Any, what: str) -> None:
+    """Name a DataFrame's column of text or dates, which conversion would garble or not name."""
+    if not isinstance(table, pd.DataFrame):
+        return
+    for name, column in table.select_dtypes(exclude=["number", "bool"]).items():
+        wrong = pd.to_numeric(column, errors="coerce").isna() & column.notna()
+        if wrong.any() or column.dtype.kind == "M":
+            raise InputError(
+                f"Column {name!r} of {what} holds {column.iloc[wrong.argmax()]!r}, which is not a "
+                "number. Leave the column out, or mend it."
+            )

@@ -1,0 +1,96 @@
+"""Everything that fitting learns. This is what a saved model holds."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cpce_flow.conformal.folds import fit_folds, fold_labels
+from cpce_flow.conformal.methods import calibrate
+from cpce_flow.conformal.options import Options
+from cpce_flow.conformal.predictor import Predictor, blocks, overflow
+from cpce_flow.pce.checks import check_integer
+from cpce_flow.pce.polynomials import SAME_VALUE
+from cpce_flow.pce.training import Surrogate, Training
+
+_ERROR_FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    surrogate: Surrogate
+    predictor: Predictor
+    cv_error: float  # the mean squared error on held-out runs, over the outputs' variance
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        prediction = np.empty(len(x))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for block in blocks(len(x), len(self.surrogate.fit.active)):
+                prediction[block] = self.surrogate.predict(x[block])
+        if not (finite := np.isfinite(prediction)).all():
+            raise overflow(x[np.argmin(finite)])
+        return prediction
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where each input has been seen, and where its law allows it."""
+
+    names: tuple[str, ...]
+    named: bool  # whether the names are the user's
+    seen: np.ndarray  # (2, inputs): the least and the greatest value among the runs
+    support: np.ndarray  # (2, inputs)
+    logarithmic: np.ndarray  # (inputs,): whether the support's lower end is itself out of reach
+
+    def extrapolated(self, x: np.ndarray) -> np.ndarray:
+        return self.outside(x, self.seen).any(axis=1)
+
+    def outside(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Which values pass the `ends` by more than rounding."""
+        slack = SAME_VALUE * np.abs(self.seen).max(axis=0)
+        return (x < ends[0] - slack) | (x > ends[1] + slack)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    domain: Domain
+    outputs: tuple[Output, ...]
+    single: bool  # whether y had one dimension
+    method: str
+    solver: str
+    x: np.ndarray
+    y: np.ndarray  # (runs, outputs)
+
+
+def fit_outputs(
+    first: Training, y: np.ndarray, names: list[str], method: str, options: Options, seed: int
+) -> tuple[Output, ...]:
+    """Fit each column of `y` as if it were alone. `first` is the training on the first."""
+    outputs = []
+    for j, name in enumerate(names):
+        training = replace(first, y=y[:, j].copy()) if j else first
+        predictor = calibrate(method, training, options, np.random.default_rng(seed))
+        errors = predictor.held_out_errors
+        if errors is None:
+            errors = _held_out_errors(training, np.random.default_rng(seed))
+        cv_error = np.mean(errors**2) / training.y.var() if np.ptp(training.y) else 0.0
+        surrogate = predictor.own_surrogate or training.surrogate
+        outputs.append(Output(name, surrogate, predictor, float(cv_error)))
+    return tuple(outputs)
+
+
+def _held_out_errors(training: Training, rng: np.random.Generator) -> np.ndarray:
+    closed_form = training.recipe.solver == "ols" and training.recipe.degree != "auto"
+    labels = fold_labels(training, None if closed_form else _ERROR_FOLDS, rng)
+    return fit_folds(training, labels).errors
+
+
+def draw_seed(random_state: Any) -> int:
+    if random_state is None or isinstance(
+        random_state, np.random.Generator | np.random.RandomState
+    ):
+        source = np.random.default_rng() if random_state is None else random_state
+        return int.from_bytes(source.bytes(8))
+    check_integer("random_state, unless it is None or a NumPy generator,", random_state, 0)
+    return int(random_state)

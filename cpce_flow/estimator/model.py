@@ -1,0 +1,264 @@
+"""The public estimator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import NotFittedError
+
+from cpce_flow.conformal.methods import resolve
+from cpce_flow.conformal.options import Options
+from cpce_flow.conformal.ranks import check_levels
+from cpce_flow.errors import InputError, warn
+from cpce_flow.estimator import arrays, description, diagnostics
+from cpce_flow.estimator.fitted import Fitted, draw_seed, fit_outputs
+from cpce_flow.pce.laws import Law, law_from_record, law_record
+from cpce_flow.pce.polynomials import distinct_values
+from cpce_flow.pce.recipe import Recipe
+from cpce_flow.pce.training import Training
+
+
+class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A polynomial chaos expansion whose predictions come with conformal intervals.
+
+    Parameters
+    ----------
+    inputs : list or dict of frozen scipy laws, optional
+        The law of each input. A dict picks the columns of a DataFrame by name. Without laws, the
+        polynomials are orthonormal over the runs.
+    degree : int or "auto"
+        The candidate terms are those with ‖α‖_q ≤ degree.
+    q_norm : float
+        The q of that norm, from 0.1 to 1. Lower values leave out more interactions.
+    max_interaction : int, optional
+        The most inputs that one term may involve.
+    solver : {"auto", "ols", "lars", "lasso", "omp", "sp", "bcs"}
+        How the coefficients are found. What "auto" chooses may improve in a later release.
+    penalty : float, optional
+        For "lasso": λ in ½‖y − Ψc‖² + λ Σ|cⱼ|, where the constant goes free.
+    method : str
+        "auto", "adaptive", "jackknife+", "cv+", "split", "full-conformal" or "bootstrap"; or one
+        of the paper's variants: "full-conformal-grid", "full-conformal-refit",
+        "full-conformal-brent", "full-conformal-vote", "naive-jackknife+", "naive-full-conformal".
+    residuals : {"signed", "absolute"}
+        Signed residuals bound each side by itself. Absolute ones need half as many runs.
+    lower_tail_share : float
+        The share of 1 − level that may fall below the interval. 0 gives an upper bound alone.
+    calibration_share : float
+        For "split": the share of the runs that is kept for calibration.
+    folds : int
+        For "cv+", and for "adaptive" on large designs.
+    resamples : int
+        For "bootstrap".
+    reselect : bool
+        For "bootstrap": select the terms again in each resample.
+    penalties : sequence of float, optional
+        For "full-conformal-vote": the penalties that vote.
+    grid_points : int
+        For "full-conformal-grid": how many trial outputs are evenly spaced.
+    random_state : int, numpy.random.Generator or None
+        Seeds folds, splits and resamples. None gives new ones at each fit.
+
+    Attributes
+    ----------
+    guarantee_ : {"1-alpha", "1-2alpha", "approximate", "none"}
+        The least marginal coverage at level 1 − α, if runs and new points are exchangeable.
+    method_, solver_ : str
+        The method and the solver in use, with "auto" settled.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if `X` or `inputs` had names.
+    output_names_ : ndarray of str
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> model = ConformalPCE(degree=3, solver="ols", method="full-conformal")
+    >>> model = model.fit(X, np.exp(X[:, 0] * X[:, 1]))
+    >>> interval = model.predict_interval([[0.5, 0.5]], level=0.9)
+    >>> interval.guarantee, bool(interval.lower < np.exp(0.25) < interval.upper)
+    ('1-alpha', True)
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Law] | Mapping[str, Law] | None = None,
+        *,
+        degree: int | str = Recipe.degree,
+        q_norm: float = Recipe.q_norm,
+        max_interaction: int | None = Recipe.max_interaction,
+        solver: str = Recipe.solver,
+        penalty: float | None = Recipe.penalty,
+        method: str = "auto",
+        residuals: str = Options.residuals,
+        lower_tail_share: float = Options.lower_tail_share,
+        calibration_share: float = Options.calibration_share,
+        folds: int = Options.folds,
+        resamples: int = Options.resamples,
+        reselect: bool = Options.reselect,
+        penalties: Sequence[float] | None = Options.penalties,
+        grid_points: int = Options.grid_points,
+        random_state: int | np.random.Generator | None = 0,
+    ) -> None:
+        self.inputs = inputs
+        self.degree = degree
+        self.q_norm = q_norm
+        self.max_interaction = max_interaction
+        self.solver = solver
+        self.penalty = penalty
+        self.method = method
+        self.residuals = residuals
+        self.lower_tail_share = lower_tail_share
+        self.calibration_share = calibration_share
+        self.folds = folds
+        self.resamples = resamples
+        self.reselect = reselect
+        self.penalties = penalties
+        self.grid_points = grid_points
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit the expansion and calibrate its intervals.
+
+        `X` has shape (runs, inputs), and `y` shape (runs,) or (runs, outputs). Each output gets
+        the expansion and the intervals that it would get alone.
+        """
+        recipe, options = self._settings(Recipe), self._settings(Options)
+        seed = draw_seed(self.random_state)
+        laws, declared_names = arrays.read_laws(self.inputs)
+        x, names = arrays.read_inputs(X, declared_names)
+        given, output_names = arrays.read_outputs(y, len(x))
+        x, outputs = np.array(x, order="C"), np.array(given, order="C").reshape(len(x), -1)
+        caps = distinct_values(x) - 1
+        recipe, (method,) = resolve(recipe, options, [self.method], len(x), x.shape[1], caps)
+        domain = diagnostics.survey(x, names or declared_names, laws)
+        training = Training.build(x, outputs[:, 0], laws, recipe)
+        diagnostics.comment_on_runs(training, outputs, domain.names)
+        numbered = ["y"] if given.ndim == 1 else [f"y{j + 1}" for j in range(outputs.shape[1])]
+        each = fit_outputs(training, outputs, output_names or numbered, method, options, seed)
+        self._adopt(Fitted(domain, each, given.ndim == 1, method, recipe.solver, x, outputs))
+        diagnostics.comment_on_fit(self._fitted)
+        return self
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The expansion's values: shape (points,), or (points, outputs) for a 2-D `y`."""
+        x = self._points(X)
+        return self._join([output.predict(x) for output in self._fitted.outputs])
+
+    def predict_interval(self, X: ArrayLike, level: float | Sequence[float] = 0.9) -> xr.Dataset:
+        """Intervals at the points `X`, for one level or for several in one pass.
+
+        The dataset has `prediction(point)`, `lower(point, level)`, `upper(point, level)`,
+        `extrapolated(point)` and the attribute `guarantee`. A scalar level drops that dimension,
+        and a two-dimensional `y` adds `output`. A bound may be infinite, and is never NaN.
+        """
+        x, levels, fitted = self._points(X), check_levels(level), self._fitted
+        prediction = self._join([output.predict(x) for output in fitted.outputs])
+        bounds = [output.predictor.bounds(x, levels) for output in fitted.outputs]
+        diagnostics.comment_on_bounds(fitted.outputs, bounds, levels)
+        several = np.iterable(level)
+        coords = arrays.point_labels(X) | {"level": np.array(levels) if several else levels[0]}
+        if not fitted.single:
+            coords["output"] = self.output_names_
+        by_output = () if fitted.single else ("output",)
+        dims = ("point", *(("level",) if several else ()), *by_output)
+        lower = self._join([found.lower.T if several else found.lower[0] for found in bounds])
+        upper = self._join([found.upper.T if several else found.upper[0] for found in bounds])
+        variables = {
+            "prediction": (("point", *by_output), prediction, "value of the expansion"),
+            "lower": (dims, lower, "lower bound"),
+            "upper": (dims, upper, "upper bound"),
+            "extrapolated": ("point", fitted.domain.extrapolated(x), "outside the runs' range"),
+        }
+        return xr.Dataset(
+            {name: (*data, {"long_name": text}) for name, (*data, text) in variables.items()},
+            coords,
+            attrs={"guarantee": self.guarantee_, "method": self.method_},
+        )
+
+    def describe(self) -> xr.Dataset:
+        """The terms, mean, variance, Sobol' indices and cross-validated error of each output.
+
+        The moments and the indices are those of the expansion, and assume independent inputs.
+        """
+        self._check_fitted()
+        return description.describe(self._fitted)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as a Zarr folder. It replaces an earlier model and nothing else."""
+        from cpce_flow.estimator import saving  # Zarr is slow to import.
+
+        self._check_fitted()
+        saving.save(Path(path), self._fitted, _written(self.get_params(deep=False)), self._source)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a saved model, which predicts as it did. No code from the folder is run."""
+        from cpce_flow.estimator import saving
+
+        fitted, parameters, source = saving.load(Path(path))
+        model = cls(**parameters | {"inputs": _map_laws(law_from_record, parameters["inputs"])})
+        model._adopt(fitted)
+        model._source = source
+        return model
+
+    def _settings(self, kind: Any) -> Any:
+        return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})
+
+    def _adopt(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self._source: dict[str, Any] = {}  # JSON in which `cpce fit` notes its file's layout
+        self.method_, self.solver_ = fitted.method, fitted.solver
+        self.guarantee_ = fitted.outputs[0].predictor.guarantee
+        self.n_features_in_ = len(fitted.domain.names)
+        self.output_names_ = np.array([output.name for output in fitted.outputs], dtype=object)
+        vars(self).pop("feature_names_in_", None)
+        if fitted.domain.named:
+            self.feature_names_in_ = np.array(fitted.domain.names, dtype=object)
+
+    def _check_fitted(self) -> None:
+        if not hasattr(self, "_fitted"):
+            raise NotFittedError("This ConformalPCE is not fitted yet. Call fit(X, y) first.")
+
+    def _points(self, X: ArrayLike) -> np.ndarray:
+        self._check_fitted()
+        domain = self._fitted.domain
+        x, _ = arrays.read_inputs(X, domain.names if domain.named else None)
+        if x.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {x.shape[1]} features, but ConformalPCE is expecting "
+                f"{self.n_features_in_} features as input: {', '.join(domain.names)}."
+            )
+        diagnostics.check_support(domain, x, "points")
+        return x
+
+    def _join(self, each_output: list[np.ndarray]) -> np.ndarray:
+        return each_output[0] if self._fitted.single else np.stack(each_output, axis=-1)
+
+
+def _map_laws(convert: Any, inputs: Any) -> Any:
+    if isinstance(inputs, Mapping):
+        return {str(name): convert(law) for name, law in inputs.items()}
+    return None if inputs is None else [convert(law) for law in inputs]
+
+
+def _written(parameters: dict[str, Any]) -> dict[str, Any]:
+    """The constructor's arguments as JSON. They matter only if the loaded model is refitted."""
+    laws = arrays.read_laws(inputs := parameters.pop("inputs"))[0]
+    if laws and not all(map(law_record, laws)):
+        warn(
+            "A law of your own class cannot be saved. The loaded model will predict the same, "
+            "but has inputs=None: set the laws again before you refit it."
+        )
+        inputs = None
+    if not isinstance(parameters["random_state"], int | np.integer):
+        parameters["random_state"] = None
+    plain = {name: np.asarray(value).tolist() for name, value in parameters.items()}
+    return plain | {"inputs": _map_laws(law_record, inputs)}
