@@ -109,7 +109,7 @@ class _Sample:
             # Unnamed columns come first, where they hold row ids, or last, for a stray note.
             held = [names[n] if n < len(names) else "" for n in self.columns]
             named = held[1:] if len(held) > 1 and not held[0] else held
-            is_prose = commented and any(map(readings, names))
+            is_prose = commented and any(readings(w) for name in names for w in name.split()[:1])
             if all(named) and not is_prose and self._are_names(named):
                 return tuple(names)
         return None
@@ -254,7 +254,10 @@ def build_table(
             values = np.column_stack([values for values, _ in read])
             yield Rows(lines, values, tuple(unread for _, unread in read))
 
-    return Table(source, layout.header or ("",) * layout.width, blocks, row_word)
+    names = layout.header or ("",) * layout.width
+    filled = {n for row in layout.rows for n, cell in enumerate(row) if cell.strip()}
+    blank = frozenset(n for n, name in enumerate(names) if not name and n not in filled)
+    return Table(source, names, blocks, row_word, blank)
 
 
 def _report_misfit(where: str, cells: Sequence[str], layout: Layout) -> None:

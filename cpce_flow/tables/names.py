@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from cpce_flow.errors import InputError
 from cpce_flow.tables.table import Table
 
+RESULTS = ("output", "level", "prediction", "lower", "upper", "extrapolated")
 _FORMULA_START = ("=", "+", "-", "@")
 _UNIT = re.compile(r"(?<=\S)\s*(\(.*\)|\[.*\])$")
 
@@ -20,6 +21,11 @@ def clean_name(cell: str) -> str:
 def as_text(name: str) -> str:
     """The name for a CSV file, marked so that no spreadsheet runs it as a formula."""
     return f"'{name}" if name.lstrip().startswith(_FORMULA_START) else name
+
+
+def input_heading(name: str) -> str:
+    """An input's name among the columns that `cpce predict` writes."""
+    return f"{name} (input)" if name in RESULTS else name
 
 
 def _folded(name: str) -> str:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -35,6 +35,10 @@ def split_source(source: str | Path) -> tuple[Path, str | None]:
     return (Path(file), part or None) if has_parts and not path.exists() else (path, None)
 
 
+def _standard_input() -> io.BufferedReader:
+    return io.BufferedReader(cast(Any, sys.stdin.buffer))
+
+
 @contextmanager
 def open_table(
     source: str | Path, reading: Reading, point_size: int | None = None
@@ -45,14 +49,15 @@ def open_table(
     """
     path, part = split_source(source)
     with ExitStack() as stack:
-        if str(source) == "-":
-            name, stream = "standard input", io.BufferedReader(cast(io.RawIOBase, sys.stdin.buffer))
-        else:
-            name, stream = str(path), stack.enter_context(open_bytes(path))
+        name = "standard input" if str(source) == "-" else str(path)
+        stream = stack.enter_context(_standard_input() if str(source) == "-" else open_bytes(path))
         start = stream.peek(8)
         for magic, what in _UNREADABLE.items():
             if start.startswith(magic):
                 raise InputError(f"{name} is {what}.")
+        is_binary = start.startswith((b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5"))
+        if is_binary and not path.is_file():
+            raise InputError(f"{name} is a pipe, from which only text is read. Give the file.")
         if start.startswith(b"PK\x03\x04"):
             yield read_workbook(name, stream, part, reading, stack)
         elif b"\0" in start[:128] and (start[:6] == b"MATLAB" or path.suffix.lower() == ".mat"):

@@ -32,11 +32,6 @@ class Part:
     def values(self) -> np.ndarray:
         return self.rows.values[:, self.columns]
 
-    def layout(self) -> list[str]:
-        """For each column of the file its name as used, or nothing."""
-        used = dict(zip(self.columns, self.names, strict=True))
-        return [used.get(n, "") for n in range(len(self.table.names))]
-
 
 @dataclass(frozen=True)
 class Runs:
@@ -302,7 +297,7 @@ def _report_gaps(inputs: Part, outputs: Part, gaps: np.ndarray) -> None:
             "or choose other columns."
         )
     warn(
-        f"{table.source}: left out {lost.sum():,} of {len(lost):,} rows for a missing value in "
+        f"{table.source}: left out {lost.sum():,} of {len(gaps):,} rows for a missing value in "
         f"{columns}: {table.places(inputs.rows.lines[lost])}."
     )
 

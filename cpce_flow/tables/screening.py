@@ -25,7 +25,7 @@ _FAILURE_CODE = re.compile(r"-?9{3,}(\.9+)?|-99(\.9+)?")
 def is_text(values: np.ndarray, unread: dict[int, str]) -> bool:
     """Whether a column holds labels. In doubt it holds numbers, and its text is an error."""
     numbers = np.count_nonzero(~np.isnan(values)) + sum(map(is_decorated, unread.values()))
-    return numbers < len(unread) / 9
+    return bool(numbers < len(unread) / 9)
 
 
 def _distinct_whole_numbers(values: np.ndarray) -> bool:

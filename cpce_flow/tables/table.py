@@ -36,7 +36,12 @@ class Table:
     source: str
     names: tuple[str, ...]  # Empty for a column without a name
     blocks: Callable[[Sequence[int], int], Iterator[Rows]]
-    row_word: str = "line"
+    row_word: str
+    blank: frozenset[int] = frozenset()  # Columns with no name, and no cell in the first rows
+
+    @property
+    def filled(self) -> list[int]:
+        return [n for n in range(len(self.names)) if n not in self.blank]
 
     @property
     def has_header(self) -> bool:

@@ -101,7 +101,7 @@ def test_names_with_spaces_in_aligned_columns(load, header):
 
 
 def test_names_that_cannot_be_told_apart_are_reported(load):
-    with pytest.warns(CpceWarning, match="line 1 has 4 words above 3 columns.*quotes"):
+    with pytest.warns(CpceWarning, match=r"line 1 has 4 words above 3 columns.*quotes"):
         assert_table(load("free span load sag\n" + ALIGNED), ("",) * 3)
 
 
@@ -313,7 +313,7 @@ def test_matlab_files(tmp_path):
     assert_table(read_table(f"{path}:Y", Reading()), ("",), VALUES[:, :1])
     with pytest.raises(InputError, match=r"X \(3 by 3\).*runs.mat:X.*--responses"):
         read_table(path, Reading())
-    with pytest.raises(InputError, match="Unknown variable 'x'. Did you mean 'X'"):
+    with pytest.raises(InputError, match=r"Unknown variable 'x'. Did you mean 'X'"):
         read_table(f"{path}:x", Reading())
 
 
@@ -324,7 +324,7 @@ def test_matlab_files_that_cannot_be_read(tmp_path):
     with pytest.raises(InputError, match="damaged"):
         read_table(path, Reading())
     path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM" + bytes(400))
-    with pytest.raises(InputError, match="7.3 format.*-v7"):
+    with pytest.raises(InputError, match=r"7.3 format.*-v7"):
         read_table(path, Reading())
 
 

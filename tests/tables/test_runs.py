@@ -67,7 +67,7 @@ def test_a_measurement_with_the_name_of_an_id_is_an_input(frame, save):
 
 def test_a_first_column_that_counts_is_an_id_unless_it_is_declared_or_alone(frame, save):
     frame["a"] = np.arange(12.0)
-    with pytest.warns(CpceWarning, match="'a' counts the rows.*--inputs"):
+    with pytest.warns(CpceWarning, match=r"'a' counts the rows.*--inputs"):
         assert list(read_runs(save(frame)).x) == ["b"]
     assert_runs(read_runs(save(frame), inputs=["a", "b"]), frame)
     assert list(read_runs(save(frame[["a", "y"]])).x) == ["a"]
@@ -81,7 +81,7 @@ def test_labels_dates_and_empty_columns_cost_no_row(frame, save):
 
 
 def test_a_last_column_of_text_is_passed_over_aloud(frame, save):
-    with pytest.warns(CpceWarning, match="last column, 'status', cannot be the output.*'y' is"):
+    with pytest.warns(CpceWarning, match=r"last column, 'status', cannot be the output.*'y' is"):
         assert_runs(read_runs(save(frame.assign(status="ok"))), frame)
 
 
@@ -96,7 +96,7 @@ def test_declared_inputs_name_the_columns_of_a_file_without_header(frame, save):
     path = save(frame, header=False)
     assert list(read_runs(path).x) == ["x1", "x2"]
     assert list(read_runs(path, inputs=["p", "q"]).x) == ["p", "q"]
-    with pytest.raises(InputError, match="no header and 2 columns.*1 declared input"):
+    with pytest.raises(InputError, match=r"no header and 2 columns.*1 declared input"):
         read_runs(path, inputs=["p"])
 
 
@@ -121,9 +121,9 @@ def test_responses_are_all_outputs_less_ids(frame, save):
 def test_responses_must_pair_with_the_runs(frame, save):
     frame.insert(0, "run", range(12))
     inputs = save(frame[["run", "a"]])
-    with pytest.raises(InputError, match="has 12 rows and .*y.csv has 11"):
+    with pytest.raises(InputError, match=r"has 12 rows and .*y.csv has 11"):
         read_runs(inputs, responses=save(frame[["y"]][1:], "y.csv"))
-    with pytest.raises(InputError, match="'run' is 0 on line 2 .* but 11 .* sort"):
+    with pytest.raises(InputError, match=r"'run' is 0 on line 2 .* but 11 .* sort"):
         read_runs(inputs, responses=save(frame[["run", "y"]][::-1], "y.csv"))
 
 
@@ -157,7 +157,7 @@ def test_text_in_a_number_column_names_the_cell(frame, save, column, cells, mess
 def test_an_ambiguous_number_names_the_option(tmp_path):
     path = tmp_path / "runs.csv"
     path.write_text("a;y\n1,234;5\n2,500;7\n")
-    with pytest.raises(InputError, match="line 2, column 'a': '1,234' could be 1234 or 1.234"):
+    with pytest.raises(InputError, match=r"line 2, column 'a': '1,234' could be 1234 or 1.234"):
         read_runs(path)
     assert read_runs(path, reading=Reading(decimal="comma")).x["a"].tolist() == [1.234, 2.5]
     assert read_runs(path, reading=Reading(decimal="point")).x["a"].tolist() == [1234, 2500]
@@ -217,7 +217,7 @@ def test_a_bad_choice_of_columns(frame, save, options, message):
 
 def test_two_used_columns_may_not_share_a_name(frame, save):
     path = save(frame.rename(columns={"b": "a"}))
-    with pytest.raises(InputError, match="2 columns of .* are called 'a'"):
+    with pytest.raises(InputError, match=r"2 columns of .* are called 'a'"):
         read_runs(path)
     assert_runs(read_runs(path, ignore=["2"]), frame, ["a"])
 

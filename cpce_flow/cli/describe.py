@@ -1,0 +1,18 @@
+from pathlib import Path
+
+import click
+
+from cpce_flow.cli.table_options import model_argument
+
+
+@click.command()
+@model_argument
+@click.option(
+    "--format", "form", type=click.Choice(["table", "json"]), default="table", show_default=True
+)
+def describe(model: Path, form: str) -> None:
+    """Print a model's terms, mean, variance and Sobol' indices."""
+    from cpce_flow.estimator import ConformalPCE
+    from cpce_flow.tables.description import describe_json, describe_text
+
+    click.echo((describe_json if form == "json" else describe_text)(ConformalPCE.load(model)))

@@ -1,0 +1,38 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cpce_flow.cli.table_options import level_option, model_argument, reading_options
+
+
+@click.command()
+@model_argument
+@click.argument("points")
+@level_option
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="A .csv file or a .zarr folder. [default: CSV on standard output]",
+)
+@click.option("--workers", type=int, metavar="N", help="Threads. [default: one a core, up to 8]")
+@reading_options
+def predict(
+    model: Path,
+    points: str,
+    levels: tuple[float, ...],
+    output: Path | None,
+    workers: int | None,
+    **reading: Any,
+) -> None:
+    """Give predictions and intervals at new points.
+
+    POINTS is a table with a column for each input of the model, or - for standard input.
+    """
+    from cpce_flow.tables.predicting import predict_file
+    from cpce_flow.tables.table import Reading
+
+    destination = None if output == Path("-") else output
+    predict_file(model, points, destination, levels, workers, Reading(**reading))

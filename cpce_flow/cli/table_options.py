@@ -1,0 +1,46 @@
+"""The options that the commands on tables of runs and points share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+model_argument = click.argument("model", type=click.Path(path_type=Path))
+responses_option = click.option(
+    "--responses", metavar="FILE", help="The outputs, if they are in a file of their own."
+)
+level_option = click.option(
+    "--level",
+    "levels",
+    type=float,
+    multiple=True,
+    default=[0.9],
+    show_default=True,
+    metavar="L",
+    help="The share of points that intervals should cover; may be repeated.",
+)
+
+_READING = (
+    click.option(
+        "--missing",
+        multiple=True,
+        metavar="VALUE",
+        help="A number or word that marks a missing value, such as -999; may be repeated.",
+    ),
+    click.option(
+        "--decimal",
+        type=click.Choice(["point", "comma"], case_sensitive=False),
+        help="The decimal mark, where 1,234 could mean two things.",
+    ),
+    click.option(
+        "--encoding", metavar="NAME", help="A code page other than Windows-1252, such as cp1251."
+    ),
+)
+
+
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """One option for each field of `Reading`."""
+    for option in reversed(_READING):
+        command = option(command)
+    return command

@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cpce_flow.cli.table_options import (
+    level_option,
+    model_argument,
+    reading_options,
+    responses_option,
+)
+
+
+@click.command()
+@model_argument
+@click.argument("runs")
+@responses_option
+@level_option
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "csv", "json"]),
+    default="table",
+    show_default=True,
+)
+@reading_options
+def validate(
+    model: Path,
+    runs: str,
+    responses: str | None,
+    levels: tuple[float, ...],
+    form: str,
+    **reading: Any,
+) -> None:
+    """Measure coverage and width on runs that the model has not seen."""
+    from cpce_flow.tables.table import Reading
+    from cpce_flow.tables.validation import FORMATS, validate_files
+
+    click.echo(FORMATS[form](validate_files(model, runs, responses, levels, Reading(**reading))))

@@ -1,0 +1,119 @@
+"""A fitted model in words: the work of `cpce describe`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, EXACT, NONE
+from cpce_flow.estimator import ConformalPCE
+from cpce_flow.tables.display import Record, records_json, text_table
+
+_MOST_TERMS = 20
+_PROMISES = {
+    EXACT: "level 0.9 covers at least 0.9 on average, for points drawn like the runs",
+    DOUBLED: (
+        "level 0.9 covers about 0.9 on average and at least {least}, for points drawn like the runs"
+    ),
+    APPROXIMATE: "tuned on the same runs, so coverage is near the level but not proven",
+    NONE: "coverage may be far below the level",
+}
+
+
+def guarantee_text(model: ConformalPCE) -> str:
+    least = "0.8"
+    if model.method_ == "cv+":
+        least += " less a term that shrinks with more runs"
+    return f"{model.guarantee_}: {_PROMISES[model.guarantee_].format(least=least)}"
+
+
+def facts(pairs: Sequence[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<11}{text}" for label, text in pairs if text)
+
+
+def model_facts(model: ConformalPCE) -> list[tuple[str, str]]:
+    basis = "built from the runs" if model.inputs is None else "from the declared laws"
+    return [
+        ("Model", f"method {model.method_}, solver {model.solver_}, basis {basis}"),
+        ("Guarantee", guarantee_text(model)),
+    ]
+
+
+def outputs_table(found: xr.Dataset, moments: bool = False) -> str:
+    columns = {"degree": ("degree", "d"), "terms": ("n_terms", "d")}
+    if moments:
+        columns |= {"mean": ("mean", ".7g"), "variance": ("variance", ".7g")}
+    columns["cross-validated error"] = ("cv_error", ".3g")
+    cells = [
+        [output, *(format(found[name].values[n], form) for name, form in columns.values())]
+        for n, output in enumerate(found["output"].values.tolist())
+    ]
+    table = text_table(["output", *columns], cells, words=1)
+    return (
+        f"{table}The error is the mean squared error on held-out runs, over the output's variance."
+    )
+
+
+def describe_text(model: ConformalPCE) -> str:
+    found = model.describe()
+    parts = [
+        facts([("Runs", f"{found.attrs['runs']:,}"), *model_facts(model)]),
+        outputs_table(found, moments=True),
+    ]
+    for record in _records(found):
+        parts += [_indices_text(record), _terms_text(record)]
+    over = "the runs' values of each input" if model.inputs is None else "the declared laws"
+    parts.append(
+        f"{found.attrs['assumption']}\nThey are those of the expansion, and the terms are "
+        f"orthonormal, over {over}."
+    )
+    return "\n\n".join(part.rstrip("\n") for part in parts)
+
+
+def describe_json(model: ConformalPCE) -> str:
+    found = model.describe()
+    return records_json([{**record, **found.attrs} for record in _records(found)])
+
+
+def _records(found: xr.Dataset) -> list[Record]:
+    inputs, indices = found["input"].values.tolist(), found["multi_index"].values
+    records: list[Record] = []
+    for n, output in enumerate(found["output"].values.tolist()):
+        record: dict[str, Any] = {"output": output}
+        for name in ("degree", "n_terms", "cv_error", "mean", "variance"):
+            record[name] = found[name].values[n].item()
+        for name in ("sobol_first", "sobol_total"):
+            record[name] = dict(zip(inputs, found[name].values[n].tolist(), strict=True))
+        record["terms"] = [
+            {"degrees": {inputs[j]: int(index[j]) for j in np.flatnonzero(index)}, "coefficient": c}
+            for index, c in zip(indices, found["coefficient"].values[n].tolist(), strict=True)
+            if c or not index.any()
+        ]
+        records.append(record)
+    return records
+
+
+def _indices_text(record: Record) -> str:
+    cells = [
+        [name, f"{first:.4f}", f"{record['sobol_total'][name]:.4f}"]
+        for name, first in record["sobol_first"].items()
+    ]
+    table = text_table(["input", "first-order", "total"], cells, words=1)
+    return f"Sobol' indices of {record['output']}\n{table}"
+
+
+def _terms_text(record: Record) -> str:
+    constant, *others = record["terms"]
+    others.sort(key=lambda term: -abs(term["coefficient"]))
+    shares = [term["coefficient"] ** 2 / (record["variance"] or 1) for term in others]
+    cells = [["1", f"{constant['coefficient']:.7g}", ""]]
+    for term, share in zip(others[:_MOST_TERMS], shares, strict=False):
+        factors = (f"P{degree}({name})" for name, degree in term["degrees"].items())
+        cells.append([" ".join(factors), f"{term['coefficient']:.7g}", f"{share:.3g}"])
+    table = text_table(["term", "coefficient", "share of variance"], cells, words=1)
+    if rest := shares[_MOST_TERMS:]:
+        table += (
+            f"and {len(rest):,} more, with a share of {sum(rest):.3g}. --format json lists all."
+        )
+    return f"Terms of {record['output']}, largest first\n{table}"

@@ -1,0 +1,78 @@
+"""From files of runs to a saved model: the work of `cpce fit`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpce_flow.errors import warn
+from cpce_flow.estimator import ConformalPCE
+from cpce_flow.estimator.saving import check_destination
+from cpce_flow.pce.laws import scipy_name
+from cpce_flow.pce.recipe import MAX_RUNS
+from cpce_flow.tables.description import facts, model_facts, outputs_table
+from cpce_flow.tables.inputs import read_inputs
+from cpce_flow.tables.names import listed
+from cpce_flow.tables.origin import Origin, refuse_nonpositive
+from cpce_flow.tables.runs import Runs, read_runs
+from cpce_flow.tables.table import Reading
+
+_USUAL_LEVEL = 0.9
+
+
+def fit_files(
+    source: str,
+    destination: Path,
+    *,
+    targets: Sequence[str],
+    responses: str | None,
+    inputs_file: Path | None,
+    ignore: Sequence[str],
+    reading: Reading,
+    settings: Mapping[str, Any],
+) -> str:
+    """Fit with the estimator's `settings`, save the model, and return an account of it."""
+    check_destination(destination)
+    names, laws = read_inputs(inputs_file) if inputs_file else (None, None)
+    runs = read_runs(
+        source,
+        targets=targets,
+        responses=responses,
+        inputs=names,
+        ignore=ignore,
+        reading=reading,
+        max_runs=MAX_RUNS,
+    )
+    if laws:
+        floors = np.array([0 if scipy_name(law) == "lognorm" else -np.inf for law in laws.values()])
+        refuse_nonpositive(runs.inputs.table, runs.lines, runs.x.to_numpy(), list(laws), floors)
+    _point_to_duplicates(runs)
+    y = runs.y.iloc[:, 0] if runs.y.shape[1] == 1 else runs.y
+    model = ConformalPCE(laws, **settings).fit(runs.x, y)
+    if shortfall := model._fitted.outputs[0].predictor.shortfall(_USUAL_LEVEL):
+        warn(f"Bounds will be infinite: {shortfall}. Add more, or predict at a lower --level.")
+    Origin.of_runs(runs, reading, names or ()).attach(model)
+    model.save(destination)
+    account = facts([*_table_facts(runs), *model_facts(model), ("Saved", str(destination))])
+    return f"{account}\n\n{outputs_table(model.describe())}"
+
+
+def _point_to_duplicates(runs: Runs) -> None:
+    """The estimator counts duplicates, but only the file knows their lines."""
+    repeated = runs.x.join(runs.y).duplicated().to_numpy()
+    if repeated.any():
+        table = runs.inputs.table
+        warn(f"{table.source}: an earlier run is repeated on {table.places(runs.lines[repeated])}.")
+
+
+def _table_facts(runs: Runs) -> list[tuple[str, str]]:
+    table = runs.inputs.table
+    rows = f"{len(runs.lines):,} of {len(runs.inputs.rows.lines):,} rows of {table.source}"
+    return [
+        ("Runs", rows),
+        ("Left out", table.places(runs.left_out) if len(runs.left_out) else ""),
+        ("Inputs", listed(runs.inputs.names, most=100)),
+        ("Outputs", listed(runs.outputs.names, most=100)),
+        ("Not used", listed([f"{name} ({reason})" for name, reason in runs.unused.items()])),
+    ]
