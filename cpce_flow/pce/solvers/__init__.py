@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.pce.recipe import Recipe
-from cpce_flow.pce.solvers import bayes, lars, lasso, ols
+from cpce_flow.pce.solvers import bayes, bcs, lars, lasso, ols, omp, sp
 from cpce_flow.pce.solvers.fit import Fit
 
 
@@ -28,5 +28,8 @@ SOLVERS: dict[str, Solver] = {
     "ols": Solver(ols.solve, term_budget=lambda n_runs: min(n_runs - 2, 1_000)),
     "lars": Solver(lars.solve),
     "lasso": Solver(lasso.solve),
+    "omp": Solver(omp.solve),
+    "sp": Solver(sp.solve),
+    "bcs": Solver(bcs.solve),
     "auto": Solver(bayes.solve, bayes.term_budget, learns_degree=True),
 }
