@@ -1,0 +1,252 @@
+"""The default method beside the paper's and a Gaussian process, as Markdown tables.
+
+    python benchmarks/adaptive.py [scores] [sizes] [process] [noise] [cost] [growth]
+
+With no name it prints them all, which takes about 45 minutes on one core. `--share 0.1` runs a
+tenth of the replications. Designs are i.i.d., the level is 0.9, and each design has its own
+1,000 validation points.
+"""
+
+import argparse
+import time
+import warnings
+import zlib
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from cpce_flow import ConformalPCE
+from cpce_flow.conformal.metrics import covered, interval_score
+from cpce_flow.study.functions import FUNCTIONS
+
+LEVEL, POINTS = 0.9, 1_000
+HALVES = {
+    "Development": ("ishigami", "borehole", "truss", "wing-weight", "piston", "otl-circuit"),
+    "Kept aside": (
+        *("sobol-g", "morris", "friedman", "robot-arm"),
+        *("oscillator", "cantilever", "franke"),
+    ),
+}
+
+
+class Outcome(NamedTuple):
+    score: float
+    coverage: float
+    correlation: float  # of the ranks of width and error
+
+
+@cache
+def laws(name: str) -> list:
+    return list(FUNCTIONS[name].inputs({}).values())
+
+
+def draw(name: str, n_runs: int, replication: int) -> tuple[np.ndarray, ...]:
+    """The design's inputs and outputs, then the validation points'."""
+    rng = np.random.default_rng([zlib.crc32(name.encode()), n_runs, replication])
+    x = np.column_stack([law.rvs(n_runs + POINTS, random_state=rng) for law in laws(name)])
+    y = FUNCTIONS[name].evaluate(x, {}) + FUNCTIONS[name].noise({}) * rng.normal(size=len(x))
+    return x[:n_runs], y[:n_runs], x[n_runs:], y[n_runs:]
+
+
+def settings(method: str, name: str) -> dict:
+    lars = {"inputs": laws(name), "solver": "lars", "method": "jackknife+"}
+    paper = lars | {"degree": 6 if name == "ishigami" else 2}
+    return {
+        "adaptive": {"inputs": laws(name)},
+        "no laws": {},
+        "baseline": paper,
+        "lars auto": lars,
+        "full conformal": paper | {"method": "full-conformal"},
+    }[method]
+
+
+def expansion(x: np.ndarray, y: np.ndarray, points: np.ndarray, **given: object) -> tuple:
+    model = ConformalPCE(random_state=0, **given).fit(x, y)
+    result = model.predict_interval(points, level=LEVEL)
+    return result.prediction.values, result.lower.values, result.upper.values
+
+
+def gaussian_process(x: np.ndarray, y: np.ndarray, points: np.ndarray) -> tuple:
+    """A length for each input and a noise level, all fitted again in each fold."""
+    from mapie.conformity_scores import AbsoluteConformityScore
+    from mapie.regression import CrossConformalRegressor
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+    from sklearn.model_selection import LeaveOneOut
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    lengths = np.full(x.shape[1], np.sqrt(x.shape[1]))
+    kernel = kernels.ConstantKernel() * kernels.RBF(lengths, (1e-1, 1e3))
+    kernel += kernels.WhiteKernel(1e-2, (1e-9, 1.0))
+    regressor = CrossConformalRegressor(
+        make_pipeline(StandardScaler(), GaussianProcessRegressor(kernel, normalize_y=True)),
+        confidence_level=LEVEL,
+        conformity_score=AbsoluteConformityScore(sym=False),
+        method="plus",
+        cv=LeaveOneOut(),
+    )
+    prediction, bounds = regressor.fit_conformalize(x, y).predict_interval(points)
+    return prediction, bounds[:, 0, 0], bounds[:, 1, 0]
+
+
+@cache
+def outcome(method: str, name: str, n_runs: int, replication: int) -> Outcome:
+    x, y, points, truth = draw(name, n_runs, replication)
+    if method == "process":
+        prediction, lower, upper = gaussian_process(x, y, points)
+    else:
+        prediction, lower, upper = expansion(x, y, points, **settings(method, name))
+    return Outcome(
+        interval_score(lower, upper, truth, LEVEL).mean(),
+        covered(lower, upper, truth).mean(),
+        stats.spearmanr(upper - lower, np.abs(truth - prediction)).statistic,
+    )
+
+
+class Problem(NamedTuple):
+    name: str
+    count: int
+
+    def outcomes(self, method: str, n_runs: int = 40) -> np.ndarray:
+        return np.array([outcome(method, self.name, n_runs, r) for r in range(self.count)]).T
+
+    def ratio(self, method: str, other: str, n_runs: int = 40) -> float:
+        """Of the median interval scores."""
+        top, bottom = (np.median(self.outcomes(m, n_runs)[0]) for m in (method, other))
+        return top / bottom
+
+    def coverage(self, method: str, n_runs: int = 40) -> float:
+        return self.outcomes(method, n_runs)[1].mean()
+
+    def correlation(self, method: str) -> float:
+        return np.nanmean(self.outcomes(method)[2])
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def by_halves(count: int, columns: dict[str, Callable[[Problem], float]]) -> None:
+    """Each half ends with its mean, which is geometric for the ratios."""
+    header(f"{count} designs", *columns)
+    for half, names in HALVES.items():
+        table = []
+        for name in names:
+            table.append([column(Problem(name, count)) for column in columns.values()])
+            row(f"`{name}`", *(f"{value:.3f}" for value in table[-1]))
+        means = [
+            stats.gmean(values) if "÷" in title else values.mean()
+            for title, values in zip(columns, np.transpose(table), strict=True)
+        ]
+        row(f"**{half}**", *(f"**{mean:.3f}**" for mean in means))
+
+
+def scores(counted: Callable[[int], int]) -> None:
+    columns = {
+        "÷ baseline": lambda p: p.ratio("adaptive", "baseline"),
+        "÷ LARS, automatic degree": lambda p: p.ratio("adaptive", "lars auto"),
+        "÷ full conformal": lambda p: p.ratio("adaptive", "full conformal"),
+        "Coverage": lambda p: p.coverage("adaptive"),
+        "Its standard error": lambda p: stats.sem(p.outcomes("adaptive")[1]),
+        "Correlation": lambda p: p.correlation("adaptive"),
+        "Baseline's correlation": lambda p: p.correlation("baseline"),
+        "No laws ÷ baseline": lambda p: p.ratio("no laws", "baseline"),
+        "No laws: coverage": lambda p: p.coverage("no laws"),
+    }
+    by_halves(counted(100), columns)
+
+
+def sizes(counted: Callable[[int], int]) -> None:
+    columns = {}
+    for n in 100, 200:
+        columns |= {
+            f"{n} runs: ÷ baseline": lambda p, n=n: p.ratio("adaptive", "baseline", n),
+            f"{n}: ÷ LARS, automatic degree": lambda p, n=n: p.ratio("adaptive", "lars auto", n),
+            f"{n}: coverage": lambda p, n=n: p.coverage("adaptive", n),
+        }
+    by_halves(counted(10), columns)
+
+
+def process(counted: Callable[[int], int]) -> None:
+    columns = {
+        "Adaptive ÷ process": lambda p: p.ratio("adaptive", "process"),
+        "Process ÷ baseline": lambda p: p.ratio("process", "baseline"),
+        "Process: coverage": lambda p: p.coverage("process"),
+        "Process: correlation": lambda p: p.correlation("process"),
+    }
+    by_halves(counted(10), columns)
+
+
+def noise(counted: Callable[[int], int]) -> None:
+    """Outputs that owe nothing to the inputs. Degree 4 in 6 inputs gives 210 terms."""
+    header(f"Pure noise, {counted(200)} designs", "Coverage", "Standard error", "Median width")
+    for solver, method in ("auto", "adaptive"), ("lars", "jackknife+"):
+        coverages, widths = [], []
+        for replication in range(counted(200)):
+            rng = np.random.default_rng(replication)
+            x, y = rng.random((40 + POINTS, 6)), rng.normal(size=40 + POINTS)
+            given = {"inputs": [stats.uniform()] * 6, "solver": solver, "method": method}
+            _, lower, upper = expansion(x[:40], y[:40], x[40:], degree=4, **given)
+            coverages.append(covered(lower, upper, y[40:]).mean())
+            widths.append(np.median(upper - lower))
+        figures = np.mean(coverages), stats.sem(coverages), np.median(widths)
+        row(f"`{solver}`, `{method}`", *(f"{figure:.3f}" for figure in figures))
+
+
+def seconds(work: Callable, *arguments: object, **given: object) -> float:
+    started = time.process_time()
+    work(*arguments, **given)
+    return time.process_time() - started
+
+
+def cost(counted: Callable[[int], int]) -> None:
+    """To fit and give 1,000 intervals. The two methods take turns, on the same designs."""
+    header("Problem", "Degree", "Adaptive, ms", "LARS Jackknife+, ms", "Ratio")
+    degrees: Iterable = [("ishigami", 6), ("ishigami", 10), ("borehole", 2), ("borehole", 4)]
+    degrees = [*degrees, ("truss", 2), ("truss", 3), ("ishigami", "auto"), ("borehole", "auto")]
+    for name, degree in degrees:
+        both = [settings(method, name) | {"degree": degree} for method in ("adaptive", "baseline")]
+        designs = [draw(name, 40, replication)[:3] for replication in range(counted(15))]
+        times = [[seconds(expansion, *design, **given) for given in both] for design in designs]
+        ours, theirs = np.median(times, axis=0)
+        row(f"`{name}`", degree, f"{1e3 * ours:.0f}", f"{1e3 * theirs:.1f}", f"{ours / theirs:.1f}")
+
+
+def growth(_: Callable[[int], int]) -> None:
+    """Default settings with no laws, on Morris's function of the first 20 inputs."""
+    header("Runs", "Inputs", "Degree", "Fit, s", "10,000 intervals, s")
+    shapes = [(n_runs, 20, "auto") for n_runs in (40, 100, 200, 1_000)]
+    for n_runs, n_inputs, degree in [*shapes, (1_000, 20, 3), (2_000, 30, "auto")]:
+        x = np.random.default_rng(0).random((n_runs + 10_000, n_inputs))
+        model = ConformalPCE(degree=degree, random_state=0)
+        fit = seconds(model.fit, x[:n_runs], FUNCTIONS["morris"].evaluate(x[:n_runs, :20], {}))
+        intervals = seconds(model.predict_interval, x[n_runs:], level=LEVEL)
+        row(f"{n_runs:,}", n_inputs, degree, f"{fit:.1f}", f"{intervals:.1f}")
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (scores, sizes, process, noise, cost, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="|".join(tables))
+    parser.add_argument("--share", type=float, default=1.0)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(tables):
+        parser.error(f"there is no table {unknown.pop()!r}")
+    warnings.simplefilter("ignore")  # Poor fits are announced, and some are expected here.
+    with threadpool_limits(1):
+        for name in arguments.names or tables:
+            tables[name](lambda count: max(2, round(count * arguments.share)))
+
+
+if __name__ == "__main__":
+    main()
