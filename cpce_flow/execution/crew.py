@@ -1,13 +1,14 @@
 """The worker processes of one machine or job, and the process that keeps them alive.
 
-Libraries are imported once and the workers forked from there. That starts a hundred workers as
-fast as one, and spares a cluster's shared file system. Dask's own nanny starts each from nothing,
-and imports the user's main script again as it does so.
+Libraries and kernels are loaded once, and the workers forked from there. That starts many workers
+quickly, and spares a cluster's shared file system. Dask's own nanny starts each from nothing, and
+imports the user's main script again as it does so.
 """
 
 import asyncio
 import gc
 import logging
+import math
 import multiprocessing
 import os
 import signal
@@ -18,7 +19,7 @@ import threading
 import time
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
@@ -32,6 +33,9 @@ from distributed.utils import get_ip
 
 from cpce_flow.errors import RunError
 from cpce_flow.execution.hub import DASK_SETTINGS, LOOPBACK, Invitation, quiet_dask
+from cpce_flow.study.case import Study
+from cpce_flow.study.store import read_store
+from cpce_flow.study.tasks import warm
 
 # Exit codes of a worker that must not be started again. A user's model may well exit with 0 or 1.
 _RETIRED, _CANNOT_JOIN = 75, 76
@@ -42,13 +46,19 @@ class Crew:
     invitation: Invitation
     size: int
     name: str  # Workers are called NAME/NUMBER.
-    retire_at: float | None = None  # On the clock of `time.time`.
+    # Workers retire at this `time.time()`, or this many seconds after their start if sooner.
+    retire_at: float = math.inf
+    lifetime: float = math.inf
     log_level: int = logging.CRITICAL + 1
 
 
 def keep(crew: Crew) -> None:
     """Runs the workers, replacing any that dies, until they retire or the scheduler goes."""
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    # Kernels are cached by processor type. On a new type this compiles them, once for all.
+    cases = read_store(crew.invitation.store).cases.values()
+    warm(Study("", tuple(stored.case for stored in cases)))
+    crew = replace(crew, retire_at=min(crew.retire_at, time.time() + crew.lifetime))
     running: dict[int, BaseProcess] = {}
     started = 0
     gc.freeze()  # Collections would otherwise copy every page that the workers share.
@@ -150,7 +160,7 @@ async def _serve(crew: Crew, number: int, scratch: str) -> None:
     worker.http_server.stop()
     while worker.status == Status.running:
         # One task at least, so that a run goes forward however slowly its jobs start.
-        if crew.retire_at and time.time() > crew.retire_at and worker.state.executed_count:
+        if time.time() > crew.retire_at and worker.state.executed_count:
             await _retire(worker)
             _exit(_RETIRED)
         await asyncio.sleep(0.25)
@@ -166,6 +176,8 @@ async def _retire(worker: Worker) -> None:
     while worker.data and time.monotonic() < patience:
         await asyncio.sleep(0.1)
     await worker.close_gracefully(reason="lifetime")
+    count = worker.state.executed_count
+    print(f"Retired worker {worker.name} at its lifetime, after {count} task(s).", file=sys.stderr)
 
 
 def _exit(code: int) -> None:

@@ -1,15 +1,19 @@
 """Small tools for the tests of places."""
 
+import json
 import time
 
 import psutil
 
+from cpce_flow.study.store import FORMAT, FORMAT_VERSION
+
 
 def bare_store(folder):
-    """As much of a store as a place looks at."""
+    """A store with no case."""
     store = folder / "store.zarr"
     store.mkdir(parents=True)
-    (store / "zarr.json").write_text('{"zarr_format": 3, "node_type": "group"}')
+    attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, "study": {"cases": {}}}
+    (store / "zarr.json").write_text(json.dumps({"attributes": attributes}))
     return store
 
 

@@ -24,7 +24,8 @@ def pool(tmp_path_factory):
 
 def script(folder, body):
     """A user's script, with no main guard."""
-    head = "import os, pathlib, time\nfrom cpce_flow.execution.places import choose_place\n"
+    head = "import os, time\nfrom cpce_flow.execution.places import choose_place\n"
+    bare_store(folder)
     (folder / "script.py").write_text(head + textwrap.dedent(body))
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen([sys.executable, "script.py"], cwd=folder, text=True, **pipes)
@@ -91,7 +92,7 @@ def test_a_script_without_a_main_guard_runs_once_on_the_cores_it_may_use(tmp_pat
     body = """
         import beside
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-        with choose_place().open(pathlib.Path()) as pool:
+        with choose_place().open("store.zarr") as pool:
             print(pool.slots, pool.client.submit(beside.model).result())
     """
     assert script(tmp_path, body).communicate(timeout=120) == ("1 42\n", "chatter\n")
@@ -103,7 +104,7 @@ def test_workers_and_their_simulators_end_when_the_client_is_killed(tmp_path):
             import subprocess
             return subprocess.Popen(["sleep", "300"]).pid
 
-        with choose_place(workers=2).open(pathlib.Path()) as pool:
+        with choose_place(workers=2).open("store.zarr") as pool:
             pool.client.wait_for_workers(2)
             print(pool.client.submit(simulate).result(), flush=True)
             time.sleep(300)

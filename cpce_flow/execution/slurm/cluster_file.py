@@ -102,8 +102,8 @@ class ClusterFile(BaseModel):
 
     @property
     def retire_after(self) -> int:
-        """When a job's workers stop taking tasks, so that they finish before the walltime."""
-        return self.lifetime or self.walltime - min(self.walltime // 4, 300)
+        """The last moment of a job at which a worker may take a task, and still finish it."""
+        return self.walltime - min(self.walltime // 4, 300)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import os
 import socket
 import sys
@@ -17,7 +18,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("invitation", type=Path)
     parser.add_argument("cores", type=int)
-    parser.add_argument("--retire-at", type=float)
+    parser.add_argument("--retire-at", type=float, default=math.inf)
+    parser.add_argument("--lifetime", type=float, default=math.inf)
     parser.add_argument("--until-end-of-input", action="store_true")
     options = parser.parse_args()
     name = f"{os.environ.get('SLURM_JOB_ID')}/{os.environ.get('SLURM_PROCID')}"
@@ -27,7 +29,8 @@ def main() -> None:
         if options.until_end_of_input:
             end_with_standard_input()
         print(f"Starting {options.cores} worker(s) on {node}.", file=sys.stderr)
-        keep(Crew(invitation, options.cores, name, options.retire_at, logging.WARNING))
+        times = options.retire_at, options.lifetime
+        keep(Crew(invitation, options.cores, name, *times, logging.WARNING))
     except RunError as error:
         sys.exit(f"Error: {error}")
 

@@ -42,7 +42,8 @@ def worker_script(cluster: ClusterFile, store: Path, invitation: Path) -> str:
         ("mem", cluster.memory and f"{cluster.memory}M"),
         ("no-requeue", True),  # The run replaces its jobs itself.
     ]
-    command = shlex.join([*WORKERS, str(invitation), str(cluster.cores)])
+    lifetime = [f"--lifetime={cluster.lifetime}"] if cluster.lifetime else []
+    command = shlex.join([*WORKERS, str(invitation), str(cluster.cores), *lifetime])
     first = [f"cpce_retire_at=$(($(date +%s) + {cluster.retire_after}))"]
     return _script(cluster, options, first, [f'exec {command} --retire-at "$cpce_retire_at"'])
 
