@@ -166,6 +166,12 @@ def _in_wide_columns(cells: Sequence[str]) -> list[str]:
     return [clean_name(name) for name in re.split(r"\s{2,}|\t", "".join(cells).strip())]
 
 
+def _are_symbols(names: Sequence[str] | None) -> bool:
+    letters = [name for name in names or () if name]
+    distinct = 0 < len(set(letters)) == len(letters)
+    return distinct and all(len(name) == 1 and name.isalpha() for name in letters)
+
+
 def _is_default_header(sample: _Sample, index: int) -> bool:
     """Whether this is the 0, 1, 2 that pandas writes above columns without names."""
     cells = [cell.strip() for cell in sample.records[index][1] if cell.strip()]
@@ -180,8 +186,9 @@ def _find_header(sample: _Sample, first: int) -> tuple[int, tuple[str, ...] | No
     plain = [n for n in above if n in sample.numbers]
     for index, upper in zip(plain, [*plain[1:], None], strict=False):
         cells, names = sample.records[index][1], sample.names(index)
-        touches = upper is not None and set(range(upper, index)) <= set(above)
-        over = sample.names(upper) if upper is not None and touches else None
+        over = None if upper is None else sample.names(upper)
+        if upper is not None and set(range(upper, index)) - set(above) and _are_symbols(names):
+            return index, names  # A title, an empty line, and names such as m, g and L
         if over and len(set(over)) == len(over):
             words = sample.words(cells)
             is_failed_run = len(set(words)) == 1 and len(sample.columns) > 1

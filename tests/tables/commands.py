@@ -27,7 +27,13 @@ def refusal(*arguments):
 
 
 def frame_of(result):
-    return pd.read_csv(io.StringIO(result.stdout), float_precision="round_trip")
+    """The printed CSV. Python reads its numbers, as some versions of pandas round them."""
+    frame = pd.read_csv(io.StringIO(result.stdout))
+    text, numbers = (
+        pd.read_csv(io.StringIO(result.stdout), dtype=object),
+        frame.select_dtypes(float),
+    )
+    return frame.assign(**{name: text[name].map(float) for name in numbers})
 
 
 def json_of(*arguments):

@@ -73,7 +73,8 @@ def test_fission_gas_has_an_interval_for_each_of_31_outputs(shared_data):
     truth, found = pd.read_csv(y, sep=";"), frame_of(cpce("predict", "m", x))
     assert found.output.tolist() == list(truth) * 225
     errors = found.prediction.values.reshape(225, 31) - truth
-    assert ((errors**2).mean() < 0.1 * truth.var()).all()
+    plane = np.c_[np.ones(225), pd.read_csv(x, sep=";")]
+    assert ((errors**2).sum() < 1.05 * np.linalg.lstsq(plane, truth)[1]).all()
     records = json_of("validate", "m", x, "--responses", y)
     assert len({record["width"] for record in records}) == 31
     assert min(record["coverage"] for record in records) > 0.8

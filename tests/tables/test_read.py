@@ -40,6 +40,7 @@ def assert_table(found, names=NAMES, values=VALUES):
 SAME = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
+    "doubled line ends": ("span,load,sag\nm,kN,mm\n" + ROWS).replace("\n", "\r\r\n"),
     "no final line end": CLEAN.rstrip(),
     "DOS end mark": CLEAN + "\x1a",
     "comma and blank": CLEAN.replace(",", ", "),
@@ -114,6 +115,7 @@ def test_no_header(load, top):
 def test_names_that_look_like_units_or_numbers(load):
     assert_table(load("m,g,L\n" + ROWS), ("m", "g", "L"))
     assert_table(load("m,g,L\nkg,m/s2,m\n" + ROWS), ("m", "g", "L"))
+    assert_table(load("Three pendulum runs\n\nm g L\n" + ALIGNED), ("m", "g", "L"))
     assert_table(load("span,0.1,0.2\n" + ROWS), ("span", "0.1", "0.2"))
 
 
