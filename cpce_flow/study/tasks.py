@@ -111,7 +111,8 @@ def _run_part(stored: StoredCase, part: Part, staging: Path, receipt: Receipt) -
     for result in STEPS[part.step](stored, part, rows):
         draft.add(result)
         receipt.warnings.update(result.warnings)
-        if time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+        # The reference treats a block's fits as one batch, and its rounding depends on the batch.
+        if part.step != "fit" and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
             draft.save()
             saved_at = time.monotonic()
     draft.save()

@@ -1,0 +1,80 @@
+import tracemalloc
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from cpce_flow.study.costs import store_bytes, task_bytes
+from cpce_flow.study.file import load_study
+from cpce_flow.study.graph import Graph
+from cpce_flow.study.parts import block_parts
+from cpce_flow.study.store import StoredCase
+from cpce_flow.study.tasks import run_task
+from tests.study.studies import run_here, tasks_of, write_own_study, write_study
+
+AUTOMATIC = dict.fromkeys(("block_size", "tile_replications", "tile_points"))
+
+
+def graph_of(study, root):
+    return Graph([StoredCase(root, case) for case in study.cases], Path())
+
+
+def test_tiles_do_not_depend_on_the_number_of_replications():
+    few, many = (load_study("paper", count).cases for count in (1, 10**5))
+    assert [case.tiles for case in few] == [case.tiles for case in many]
+
+
+def test_a_large_study_has_few_tasks_which_hold_each_part_once(tmp_path):
+    study = load_study("paper", 10**5)
+    tasks = list(tasks_of(graph_of(study, tmp_path)))
+    assert 4_000 < len(tasks) < 12_000
+    parts = Counter((t.case.name, part) for t in tasks for part in t.parts if not part.is_shared)
+    assert parts == {
+        (case.name, part): 1
+        for case in study.cases
+        for block in range(case.n_blocks)
+        for stage in block_parts(case, block)
+        for part in stage
+    }
+
+
+def test_the_graph_is_made_as_it_is_used(tmp_path, monkeypatch):
+    looked_at, done = [], StoredCase.done
+    monkeypatch.setattr(StoredCase, "done", lambda s, b: looked_at.append(b) or done(s, b))
+    _, blocks = graph_of(load_study("paper", 10**7), tmp_path).waves()
+    assert next(blocks)
+    assert max(looked_at) < 100
+
+
+def test_a_user_model_gets_a_task_for_each_tile_that_was_asked_for(tmp_path):
+    study = load_study(write_own_study(tmp_path, block_size=1, tile_replications=1))
+    assert {len(task.parts) for task in tasks_of(graph_of(study, tmp_path))} == {1}
+
+
+@pytest.mark.parametrize("given", [{"block_size": 7}, {"tile_replications": 7}, {"tile_points": 9}])
+def test_one_given_size_is_kept_and_the_others_fit_it(tmp_path, given):
+    (case,) = load_study(write_study(tmp_path, **AUTOMATIC | given)).cases
+    assert given.items() <= vars(case.tiles).items()
+    assert case.tiles.block_size % case.tiles.tile_replications == 0
+
+
+def test_the_announced_sizes_are_near_the_true_ones(tmp_path, monkeypatch):
+    keys = {"validation_points": 60_000, "replications": 2, "reference_points": 200_000}
+    study, peaks = write_study(tmp_path, **AUTOMATIC, **keys), []
+
+    def traced(task):
+        tracemalloc.start()
+        receipt = run_task(task)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        return receipt
+
+    run_here(study, tmp_path / "warm.zarr", 1)
+    monkeypatch.setattr("tests.study.studies.run_task", traced)
+    run_here(study, tmp_path / "s.zarr")
+    (case,) = load_study(study).cases
+    size = sum(path.stat().st_size for path in (tmp_path / "s.zarr").rglob("*") if path.is_file())
+    assert size == pytest.approx(store_bytes(case), rel=0.1)
+    assert max(peaks) < task_bytes(case) < 5 * max(peaks)
+    assert store_bytes(replace(case, keep_bounds=False)) < size / 3
