@@ -77,7 +77,7 @@ def _split(source: str, lines: Iterable[str], separator: str) -> Iterator[Record
 
 
 def _split_aligned(line: str) -> list[str]:
-    if line[-1:].isdigit() and line.lstrip()[0] in "0123456789-" and '"' not in line:
+    if line.rstrip()[-1:].isdigit() and line.lstrip()[0] in "0123456789-" and '"' not in line:
         return line.split()
     # A header's cells keep their leading blanks, which tell `tip load  span` from three names.
     cells = _ALIGNED_CELL.findall(line)

@@ -30,6 +30,7 @@ _UNIT = re.compile(rf"\[.*\]|\(.*\)|{_UNIT_SYMBOL}(?:[/*·. ]{_UNIT_SYMBOL})*")
 class Layout:
     start: int  # Index of the first data record
     width: int
+    room: int  # The cells in a usual row. Beside a header's columns they may hold stray notes.
     header: tuple[str, ...] | None
     misfit: Record | None  # Text just above the data that has too few or too many names
     aligned: bool  # Whether cells are parted by any run of blanks, so that none can be empty
@@ -52,7 +53,9 @@ def _is_filler(cells: Sequence[str]) -> bool:
 def _is_units(cells: Sequence[str]) -> bool:
     filled = [cell.strip() for cell in cells if cell.strip()]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
-    return units > len(filled) / 2 and sum(map(bool, map(readings, filled))) <= len(filled) / 2
+    numbers = sum(bool(readings(cell)) for cell in filled)
+    is_failed_run = numbers > 0 and numbers + filled.count("-") == len(filled)
+    return numbers <= len(filled) / 2 < units and not is_failed_run
 
 
 class _Sample:
@@ -225,7 +228,7 @@ def find_layout(records: Sequence[Record], spelling: Spelling, aligned: bool) ->
     if header:
         width = max(width, _filled_width(header))
         header = (*header, *[""] * width)[:width]
-    return Layout(start, width, header, misfit, aligned, rows)
+    return Layout(start, width, sample.width, header, misfit, aligned, rows)
 
 
 def _start_without_header(sample: _Sample, start: int) -> tuple[int, Record | None]:
@@ -263,8 +266,8 @@ def build_table(
 
     names = layout.header or ("",) * layout.width
     filled = {n for row in layout.rows for n, cell in enumerate(row) if cell.strip()}
-    blank = frozenset(n for n, name in enumerate(names) if not name and n not in filled)
-    return Table(source, names, blocks, row_word, blank)
+    margin = min(filled.union(n for n, name in enumerate(names) if name))
+    return Table(source, names, blocks, row_word, margin)
 
 
 def _report_misfit(where: str, cells: Sequence[str], layout: Layout) -> None:
@@ -292,6 +295,8 @@ def _data_rows(where: str, records: Iterable[Record], layout: Layout) -> Iterato
         # Files that were joined end to end repeat their header.
         if _is_filler(cells) or header == [name for name in map(clean_name, cells) if name]:
             continue
+        if header and len(cells) <= layout.room:
+            cells = cells[:width]
         filled = _filled_width(cells)
         if filled > width or (layout.aligned and len(cells) < width):
             raise InputError(

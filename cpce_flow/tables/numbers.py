@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,10 +113,12 @@ class Spelling:
             if "." in joined or (self.decimal is None and "point" in self.evident):
                 return None
             cells = [cell.replace(",", ".") for cell in cells]
-        try:
+        with suppress(ValueError):
             return np.fromiter(map(float, cells), float, len(cells))
-        except ValueError:
-            return None
+        with suppress(ValueError):
+            mended = ("nan" if self.is_missing(c) else c.lower().replace("d", "e") for c in cells)
+            return np.fromiter(map(float, mended), float, len(cells))
+        return None
 
     def _read_each(self, cells: Sequence[str]) -> tuple[np.ndarray, dict[int, str]]:
         found = {cell: readings(cell) for cell in set(cells) if not self.is_missing(cell)}

@@ -66,7 +66,7 @@ class Origin:
             raise InputError(f"{error}{hint}")
         order = self._order(table, names, hint)
         found = {name: n for name, n in zip(order, table.filled, strict=True) if name in names}
-        if (table.has_header or self.header) and len(order) > 1:
+        if len(order) > 1 and (table.has_header or self.header or len(order) > len(names)):
             warn(
                 f"{table.source} does not name the model's columns, so they are taken in this "
                 f"order: {listed([name or '(unused)' for name in order])}."

@@ -3,11 +3,13 @@
 import os
 import sys
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -49,7 +51,7 @@ def predict_file(
     with open_table(source, origin.extend(reading), len(inputs)) as table:
         columns = origin.locate(table, inputs, optional=constant_inputs(model))
         tally = _Tally(table)
-        with open_output(output, labels) as write:
+        with _each_warning_once(), open_output(output, labels) as write:
             points = _points(model, table, columns, block_size(model, levels))
             for block in in_order(lambda rows: bound(model, rows, levels), points, workers):
                 write(block)
@@ -57,6 +59,21 @@ def predict_file(
     tally.report()
     if output is not None:
         print(f"Wrote intervals at {counted(tally.points, 'point')} to {output}.", file=sys.stderr)
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Python forgets what it has shown whenever a library touches the filters, as xarray does."""
+    show, shown = warnings.showwarning, set()
+
+    def show_once(message: Warning | str, *details: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *details)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_once  # type: ignore[assignment]
+        yield
 
 
 def constant_inputs(model: ConformalPCE) -> dict[str, float]:

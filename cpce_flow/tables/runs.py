@@ -77,6 +77,7 @@ def read_runs(
         chosen = Part(x_file.table, x_file.rows, declared, inputs)
     else:
         chosen = _choose_inputs(x_file, inputs)
+        _warn_of_categories(x_file)
     _check_names(chosen, outputs)
     for column in x_file.free():
         x_file.unused[column] = "not declared"
@@ -154,7 +155,7 @@ class _Candidates:
         return {
             names[n] or f"column {n + 1}": reason
             for n, reason in sorted(self.unused.items())
-            if names[n] or reason != "no values"
+            if names[n] or reason != "no values" or (n in self.table.filled and not any(names))
         }
 
 
@@ -231,6 +232,17 @@ def _choose_inputs(file: _Candidates, declared: Sequence[str] | None) -> Part:
         )
     names = declared or [table.names[n] or f"x{k}" for k, n in enumerate(columns, 1)]
     return Part(table, file.rows, file.take(columns), names)
+
+
+def _warn_of_categories(file: _Candidates) -> None:
+    for column in [n for n, reason in file.unused.items() if reason == "text"]:
+        cells = file.rows.unread[column].values()
+        if 1 < len(labels := sorted(set(cells))) <= min(len(cells) / 4, 10):
+            warn(
+                f"{file.table.source}: {file.table.label(column)} holds labels "
+                f"({listed(labels, repr, 3)}) and is not used. If it is an input, write numbers "
+                "for them. If not, give it to --ignore."
+            )
 
 
 def _check_names(inputs: Part, outputs: Part) -> None:

@@ -37,11 +37,11 @@ class Table:
     names: tuple[str, ...]  # Empty for a column without a name
     blocks: Callable[[Sequence[int], int], Iterator[Rows]]
     row_word: str
-    blank: frozenset[int] = frozenset()  # Columns with no name, and no cell in the first rows
+    margin: int = 0  # Empty columns to the left of the table
 
     @property
-    def filled(self) -> list[int]:
-        return [n for n in range(len(self.names)) if n not in self.blank]
+    def filled(self) -> range:
+        return range(self.margin, len(self.names))
 
     @property
     def has_header(self) -> bool:

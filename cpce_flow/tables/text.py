@@ -70,11 +70,13 @@ def decode(stream: io.BufferedReader, encoding: str | None = None) -> TextIO:
     """
     encoding = marked_encoding(stream.peek(200)) or encoding or "utf-8"
     try:
-        return io.TextIOWrapper(stream, encoding, errors=_WESTERN)
-    except LookupError:
+        io.TextIOWrapper(io.BytesIO(stream.peek(4)[:4]), encoding, errors=_WESTERN).read()
+    except (LookupError, UnicodeError):
         raise InputError(
-            f"Unknown encoding {encoding!r}. Give --encoding a name such as cp1251, cp932 or gbk."
+            f"The file cannot be read as {encoding!r}. Give --encoding the name of a code page, "
+            "such as cp1251, cp932 or gbk."
         ) from None
+    return io.TextIOWrapper(stream, encoding, errors=_WESTERN)
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from itertools import chain, islice
 from typing import IO, Any
 
@@ -15,6 +16,7 @@ from cpce_flow.tables.table import Reading, Table
 
 _MAX_UNPACKED_BYTES = 1_000_000_000
 _HEAD_ROWS = 300
+_SHEET_COLUMNS = 16_384
 
 
 def read_workbook(
@@ -34,7 +36,7 @@ def read_workbook(
         records = _records(name, sheets[title], reading)
         head = list(islice(records, _HEAD_ROWS))
         if layout := find_layout(head, Spelling.of(reading.missing), aligned=False):
-            tables[title] = chain(head, records), layout
+            tables[title] = chain(head, records), replace(layout, room=_SHEET_COLUMNS)
     if not tables:
         raise InputError(
             f"{name} has no row of numbers on {listed(titles, repr)}. If its cells are formulas, "

@@ -22,7 +22,7 @@ import zarr
 
 from cpce_flow import __version__
 from cpce_flow.errors import InputError
-from cpce_flow.estimator.saving import _publish
+from cpce_flow.estimator.saving import publish
 from cpce_flow.tables.names import RESULTS, as_text, input_heading
 
 FORMAT = "cpce-flow intervals"
@@ -126,7 +126,7 @@ def open_output(path: Path | None, labels: Labels) -> Iterator[Write]:
                 writer = _ZarrWriter(draft, labels)
                 yield writer.write
                 writer.finish()
-                _publish(draft, final, aside=Path(scratch, "old"))
+                publish(draft, final, aside=Path(scratch, "old"))
             else:
                 with draft.open("wb") as stream:
                     yield _CsvWriter(stream, labels).write

@@ -74,6 +74,15 @@ def test_columns_without_names_are_taken_in_the_order_of_the_runs():
     assert "has 4 columns, and the model needs 2: span, load" in refusal("predict", "m", wide)
 
 
+def test_an_empty_column_without_a_name_keeps_its_place():
+    runs = beam_runs(40)
+    runs.insert(1, "lost", np.nan)
+    fitted = cpce("fit", save(runs, "runs.csv", header=False), "-o", "m", *QUICK)
+    assert "column 2 (no values)" in fitted.stdout
+    points = save(runs.assign(lost=1).drop(columns="sag"), "points.csv", header=False)
+    assert "has 3 columns, and the model needs 2" in refusal("predict", "m", points)
+
+
 def test_an_order_that_could_be_either_is_refused():
     Path("inputs.toml").write_text("[load]\n[span]\n")
     cpce("fit", save(beam_runs(40), "runs.csv"), "--inputs", "inputs.toml", "-o", "m", *QUICK)
@@ -152,6 +161,13 @@ def test_workers_blocks_and_formats_change_no_number(beam_model, monkeypatch):
     assert f"{expected.extrapolated.sum().item():,} of 20,000 points extrapolated" in alone.stderr
 
 
+def test_a_warning_is_given_once_for_all_blocks(beam_model, monkeypatch):
+    monkeypatch.setattr(write, "_CHUNK_NUMBERS", 1000)
+    np.save("points.npy", np.full((13_000, 2), 1.5))
+    options = "--level", 0.999, "--workers", 1, "-o", "out.zarr"
+    assert cpce("predict", beam_model, "points.npy", *options).stderr.count("are infinite") == 1
+
+
 def test_threads_read_only_a_little_ahead():
     blocks = iter(range(100))
     results = in_order(lambda block: -block, blocks, workers=3)
@@ -208,12 +224,13 @@ def test_a_new_process_answers_before_its_input_ends(beam_model):
     assert (header, row[:22]) == (expected[0], expected[1][:22])
 
 
-def test_ctrl_c_leaves_no_file(beam_model, folder):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_leaves_no_file(beam_model, folder, stop):
     with start(beam_model, "-", "-o", "out.csv") as process:
         process.stdin.write(b"span,load\n" + b"1.5,20\n" * 5000)
         process.stdin.flush()
         while not list(folder.glob(".out.csv.*/new")) and process.poll() is None:
             time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
+        process.send_signal(stop)
         assert process.wait(60) == 130
     assert not list(folder.iterdir())

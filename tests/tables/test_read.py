@@ -89,8 +89,9 @@ def test_another_code_page_gives_the_numbers_and_asks_for_its_name(load):
     with pytest.warns(CpceWarning, match="--encoding"):
         np.testing.assert_array_equal(load(text, "cp1251")[1].values, VALUES)
     assert_table(load(text, "cp1251", Reading(encoding="cp1251")), ("пролёт", "load", "sag"))
-    with pytest.raises(InputError, match="Unknown encoding 'ansi2'"):
-        load(CLEAN, reading=Reading(encoding="ansi2"))
+    for encoding in ("ansi2", "utf-16"):
+        with pytest.raises(InputError, match=f"cannot be read as '{encoding}'"):
+            load(CLEAN, reading=Reading(encoding=encoding))
 
 
 @pytest.mark.parametrize(
@@ -133,7 +134,9 @@ def test_row_names_without_a_header_cell(load):
 
 
 @pytest.mark.parametrize("top", ["span,load,sag\n", ""])
-@pytest.mark.parametrize("first", ["1.0,2.0,FAILED", "about 1.0,2.0,3.0", "1.0,,", "NaN,NaN,NaN"])
+@pytest.mark.parametrize(
+    "first", ["1.0,2.0,FAILED", "about 1.0,2.0,3.0", "1.0,,", "1,-,-", "NaN,NaN,NaN"]
+)
 def test_a_faulty_first_row_is_neither_a_header_nor_lost(load, top, first):
     table, rows = load(f"{top}{first}\n{ROWS}")
     assert table.names == (NAMES if top else ("",) * 3)
@@ -265,6 +268,14 @@ def test_a_workbook_with_empty_sheets_notes_a_title_and_an_offset(tmp_path):
 def test_no_decimal_mark_changes_a_true_number_in_a_workbook(tmp_path, decimal):
     path = workbook(tmp_path / "runs.xlsx", Runs=[["a", "b"], [1.234, "0,5"], [12.345, "1,5"]])
     assert read_table(path, Reading(decimal=decimal))[1].values[:, 0].tolist() == [1.234, 12.345]
+
+
+def test_a_note_beside_a_table_is_passed_over(tmp_path, load):
+    rows = [[1, 2, 3]] * 400 + [[4, 5, 6, None, "check this"]]
+    path = workbook(tmp_path / "runs.xlsx", Runs=[NAMES, *rows])
+    exported = load("span,load,sag,,\n" + "1,2,3,,\n" * 400 + "4,5,6,,check this\n")
+    for found in (read_table(path, Reading()), exported):
+        assert_table(found, values=[row[:3] for row in rows])
 
 
 def test_several_tables_in_a_workbook_need_a_sheet(tmp_path):

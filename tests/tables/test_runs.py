@@ -85,6 +85,13 @@ def test_a_last_column_of_text_is_passed_over_aloud(frame, save):
         assert_runs(read_runs(save(frame.assign(status="ok"))), frame)
 
 
+def test_a_column_of_categories_is_not_passed_over_in_silence(frame, save):
+    frame.insert(0, "metal", ["steel", "brass"] * 6)
+    with pytest.warns(CpceWarning, match=r"'metal' holds labels \('brass', 'steel'\)"):
+        assert_runs(read_runs(save(frame)), frame)
+    assert_runs(read_runs(save(frame), ignore=["metal"]), frame)
+
+
 def test_declared_inputs_pick_and_order_the_columns(frame, save):
     frame.insert(0, "other", [None, *range(5, 16)])
     runs = read_runs(save(frame.rename(columns={"b": "B (kN)"})), inputs=["b", "a"])
