@@ -28,7 +28,7 @@ def run(
 ) -> None:
     """Run a replication study, or what its store still lacks.
 
-    STUDY is a TOML file, or a study that ships: quickstart, paper or paper-variants.
+    STUDY is a TOML file, or a study that ships: quickstart, paper, paper-variants or benchmark.
     """
     from cpce_flow.execution.places import choose_place
     from cpce_flow.execution.run import execute, raise_failures

@@ -143,14 +143,9 @@ def _explain(task: Task, error: BaseException | None) -> str:
             f"This run no longer holds {task.root}: it was removed, or another run took it over "
             "while this one was suspended."
         )
-    if isinstance(error, OSError):
-        return disk_trouble(error)
-    mend = "Give the workers more memory" if isinstance(error, MemoryError) else "Mend the cause"
-    cause = f"{type(error).__name__} in {task}: {error}"
-    return f"{cause}. {KEPT}. {mend}, and run the same command again."
-
-
-def disk_trouble(error: OSError) -> str:
-    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    mend = "free some space" if is_full else "mend that"
-    return f"{error.strerror}: {error.filename}. {KEPT}: {mend}, and run the same command again."
+    cause, mend = f"{type(error).__name__} in {task}: {error}", "mend the cause"
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        cause, mend = f"{error.strerror}: {error.filename}", "free some space"
+    elif isinstance(error, MemoryError):
+        mend = "give the workers more memory"
+    return f"{cause}. {KEPT}: {mend}, and run the same command again."

@@ -15,12 +15,12 @@ TILE_SECONDS = 1.0
 TILE_BYTES = 16 * 2**20
 WORKING_VALUES = 2**20  # The most numbers in a matrix of points × runs or points × terms.
 
-_AMORTISED = 8  # A piece lasts this many times the work that each such piece must repeat.
+_AMORTISED = 16  # A piece lasts this many times the work that each such piece must repeat.
 _ROUND_COUNTS = (1, 2, 5, 10, 25, 50)
 _SET_POINTS = 125_000
 _REFERENCE_BYTES = 160 * 2**20
 _USER_RUN_SECONDS = 1e-4  # A guess. For a costly model the user sets the tiles.
-_SLOW_SOLVERS = {"sp": 10.0, "bcs": 10.0, "auto": 10.0}
+_SLOW_SOLVERS = {"sp": 15, "bcs": 15}
 
 
 @dataclass(frozen=True)
@@ -57,41 +57,46 @@ def estimate(case: Case) -> Costs:
         calibration=sum(calibration for calibration, _ in methods),
         point=sum(point for _, point in methods) + 3e-9 * (n + p),
         judged_point=7e-8 * len(case.methods) * len(case.levels),
-        reference=case.reference_points * (1e-8 + 1e-10 * p),
-        reference_basis=case.reference_points * 4e-9 * p,
+        reference=case.reference_points * (2e-8 + 1e-10 * p),
+        reference_basis=case.reference_points * (6e-9 * p + 1e-8 * d),
     )
 
 
 def _fit_seconds(case: Case, n: int, p: int) -> float:
-    recipe = case.recipe
-    seconds = 5e-5 + n * p * min(n, p) * (3e-10 if recipe.solver == "ols" else 1e-9)
-    return seconds * _SLOW_SOLVERS.get(recipe.solver, 1) * (2 if recipe.degree == "auto" else 1)
+    solver = case.recipe.solver
+    if solver == "auto":
+        return _bayesian_seconds(n, p)
+    seconds = 1.5e-4 + n * p * min(n, p) * (4e-10 if solver == "ols" else 1e-9)
+    return seconds * _SLOW_SOLVERS.get(solver, 1) * (2 if case.recipe.degree == "auto" else 1)
+
+
+def _bayesian_seconds(n: int, p: int) -> float:
+    return 5e-3 + 2e-8 * n * p
 
 
 def _method_seconds(case: Case, method: str, fit: float, n: int, p: int) -> tuple[float, float]:
-    """To calibrate, and for the bounds at one point."""
+    """To calibrate, and for the bounds at one point. One that is not listed refits n times."""
     options, levels = case.options, len(case.levels)
-    closed_form = case.recipe.solver == "ols" and case.recipe.degree != "auto"
-    ranking = n * (1e-8 + 1e-10 * p)
-    if method == REFERENCE:
-        return 0.0, 0.0
-    if method == "split":
-        return fit, 1e-9 * p
-    if method == "bootstrap":
-        return options.resamples * fit, options.resamples * (1e-8 + 1e-10 * p)
-    if method == "cv+":
-        return options.folds * fit, ranking
-    if method.startswith("naive") or (closed_form and method in ("jackknife+", "full-conformal")):
-        return fit, ranking
-    walk = 1e-8 * n * p
-    per_point = {
-        "full-conformal": walk,
-        "full-conformal-brent": walk + 2e-5 * levels,
-        "full-conformal-vote": 5 * walk,
-        "full-conformal-refit": 30 * levels * fit,
-        "full-conformal-grid": options.grid_points * fit,
+    is_full = case.recipe.solver == "ols"
+    ranking, walk = n * (1.5e-8 + 1e-10 * p), 6e-5 + 1e-8 * n * p
+    resample = fit if options.reselect else 1e-4 + 1e-10 * n * min(p, n // 2) ** 2
+    known = {
+        REFERENCE: (0.0, 0.0),
+        "split": (fit, 1e-9 * p),
+        "bootstrap": (options.resamples * resample, options.resamples * 3e-8),
+        "cv+": (options.folds * fit, ranking),
+        "adaptive": (n * _bayesian_seconds(n, p), 2 * ranking),
+        "naive-jackknife+": (fit, ranking),
+        "naive-full-conformal": (fit, ranking),
+        "full-conformal": (fit, ranking if is_full else walk),
+        "full-conformal-brent": (fit, (4 + 2 * levels) * walk),
+        "full-conformal-vote": (fit, 6 * walk),
+        "full-conformal-refit": (fit, 20 * levels * fit),
+        "full-conformal-grid": (fit, options.grid_points * fit),
     }
-    return (fit, per_point[method]) if method in per_point else (n * fit, ranking)
+    if is_full and case.recipe.degree != "auto":
+        known["jackknife+"] = (fit, ranking)
+    return known.get(method, (n * fit, ranking))
 
 
 def choose_tiles(

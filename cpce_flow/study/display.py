@@ -86,11 +86,11 @@ def _title(row: Row) -> str:
     title = f"{row.case}: {count} replications" + f", {row.failed:,} failed" * bool(row.failed)
     if not row.done:
         return title
-    error, terms = (_with_error(row.means[name]) for name in ("validation_error", "n_terms"))
+    error, terms = (with_error(row.means[name]) for name in ("validation_error", "n_terms"))
     return f"{title}, relative error {error}, terms {terms}"
 
 
-def _with_error(mean: Mean, scale: float = 1.0) -> str:
+def with_error(mean: Mean, scale: float = 1.0) -> str:
     """The error to two digits at most, and the value to match."""
     value, error = mean.value * scale, mean.error * scale
     if not math.isfinite(value):
@@ -106,7 +106,7 @@ def _with_error(mean: Mean, scale: float = 1.0) -> str:
 
 
 def _mean_cell(name: str, scale: float = 1.0) -> Callable[[Row], str]:
-    return lambda row: _with_error(row.means[name], scale)
+    return lambda row: with_error(row.means[name], scale)
 
 
 def _size_cell(row: Row) -> str:

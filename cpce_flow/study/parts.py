@@ -41,7 +41,9 @@ class Part:
     def __str__(self) -> str:
         if self.is_shared:
             return f"the shared {self.step.replace('-', ' ')}"
-        return f"the {self.step} step of replications {self.rows[0]} to {self.rows[-1]}"
+        first, last = self.rows[0], self.rows[-1]
+        rows = f"replication {first}" if first == last else f"replications {first} to {last}"
+        return f"the {self.step} step of {rows}"
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,14 @@ from cpce_flow.study.changes import reconcile
 from cpce_flow.study.chunks import write_file
 from cpce_flow.study.lock import locked
 from cpce_flow.study.sampling import table_path
-from cpce_flow.study.store import FORMAT, FORMAT_VERSION, Store, StoredCase, read_store
+from cpce_flow.study.store import (
+    FORMAT,
+    FORMAT_VERSION,
+    Store,
+    StoredCase,
+    read_store,
+    root_attributes,
+)
 
 _PACKAGES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
 _NUMERICAL = ("cpce-flow", "numpy", "scipy")
@@ -51,7 +58,7 @@ def hold_store(study: Study, path: Path, say: Callable[[str], None]) -> Iterator
         cases = [reconcile(case, store) if store else case for case in study.cases]
         recorded = {name: each.case for name, each in store.cases.items()} if store else {}
         recorded |= {case.name: case for case in cases}
-        attributes = _root_attributes(study.name, recorded, store)
+        attributes = _new_attributes(study.name, recorded, store)
         # The root comes first. It claims the folder, and all else is made again from it.
         _update(path / "zarr.json", _root_metadata(path, attributes, recorded), staging, sync=True)
         root, staging = path.resolve(), staging.resolve()
@@ -97,7 +104,7 @@ def _existing(path: Path) -> Store | None:
     content = {entry.name for entry in path.iterdir()} - {layout.PRIVATE}
     if not content and not (path / layout.PRIVATE / "cases").exists():
         return None
-    if "zarr.json" not in content:
+    if root_attributes(path) is None:
         raise InputError(f"{path} is not empty, and is not the store of a study. {mend}")
     return read_store(path)
 
@@ -113,7 +120,7 @@ def _writable(path: Path, say: Callable[[str], None]) -> Iterator[Path]:
         yield staging
 
 
-def _root_attributes(name: str, cases: dict[str, Case], store: Store | None) -> dict[str, Any]:
+def _new_attributes(name: str, cases: dict[str, Case], store: Store | None) -> dict[str, Any]:
     now = {"cpce-flow": __version__, "python": platform.python_version()}
     now |= {package: version(package) for package in _PACKAGES}
     before = store.attributes.get("versions", []) if store else []

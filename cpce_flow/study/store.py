@@ -107,11 +107,10 @@ def read_store(store: str | Path) -> Store:
     path = Path(store).expanduser()
     if not path.exists():
         raise InputError(f"There is no store at {path}. `cpce run STUDY -o {path}` makes one.")
-    attributes = _root_attributes(path)
-    version = attributes.get("format_version")
-    if attributes.get("format") != FORMAT or not isinstance(version, int):
+    attributes = root_attributes(path)
+    if attributes is None:
         raise InputError(f"{path} is not the store of a study. Name one that `cpce run` made.")
-    if version > FORMAT_VERSION:
+    if (version := attributes["format_version"]) > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this release of cpce-flow reads up to "
             f"{FORMAT_VERSION}. Upgrade cpce-flow."
@@ -127,8 +126,11 @@ def read_store(store: str | Path) -> Store:
     return Store(path, attributes, cases)
 
 
-def _root_attributes(path: Path) -> dict[str, Any]:
+def root_attributes(path: Path) -> dict[str, Any] | None:
+    """None unless the path is the store of a study."""
     try:
-        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
+        found = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        is_study = found["format"] == FORMAT and isinstance(found["format_version"], int)
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        return {}
+        return None
+    return found if is_study else None

@@ -10,7 +10,7 @@ from scipy import stats
 
 from cpce_flow.cli import main
 from cpce_flow.conformal.coverage import equivalent_calibration_size
-from cpce_flow.study.display import _with_error
+from cpce_flow.study.display import with_error
 from cpce_flow.study.file import load_study
 from cpce_flow.study.prepare import hold_store
 from cpce_flow.study.store import read_store
@@ -76,7 +76,7 @@ def test_formats_agree_and_keep_infinite_widths(store):
     ],
 )
 def test_a_mean_shows_the_digits_that_its_error_allows(value, error, text):
-    assert _with_error(Mean(value, error, 2)) == text
+    assert with_error(Mean(value, error, 2)) == text
 
 
 def test_status_and_summary_during_a_run_count_what_is_finished(store, tmp_path):
