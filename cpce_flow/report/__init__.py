@@ -1,0 +1,1 @@
+"""Figures and the HTML page of a study, from its store alone."""

@@ -1,0 +1,157 @@
+"""The look that all figures share."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, GREY, PALE = "#1d2430", "#5d6675", "#d3d8df"
+WIDTH = 7.0  # inches: the text width of a two-column journal
+MOST_POINTS = 1000  # of one method in a scatter plot
+
+Look = dict[str, Any]  # matplotlib's keywords for an artist
+
+# From the colour-blind-safe palettes of Okabe and Ito, and of Tol. No set of thirteen can be told
+# apart by all readers, so each figure also names its methods or gives them markers.
+_LOOKS = {
+    "reference": ("#777777", "P"),
+    "bootstrap": ("#D55E00", "^"),
+    "jackknife+": ("#0072B2", "s"),
+    "full-conformal": ("#009E73", "o"),
+    "split": ("#E69F00", "X"),
+    "cv+": ("#56B4E9", "D"),
+    "adaptive": ("#CC79A7", "v"),
+    "full-conformal-grid": ("#999933", "p"),
+    "full-conformal-refit": ("#332288", "<"),
+    "full-conformal-brent": ("#44AA99", ">"),
+    "full-conformal-vote": ("#882255", "h"),
+    "naive-jackknife+": ("#AA4499", "d"),
+    "naive-full-conformal": ("#CC6677", "*"),
+}
+_OTHER = (INK, "8")
+
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "text.color": INK,
+    "text.parse_math": False,
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": INK,
+    "axes.labelsize": 8.5,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 8.5,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#eceef2",
+    "grid.linewidth": 0.6,
+    "figure.labelsize": 8.5,
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    **{f"{axis}tick.color": GREY for axis in "xy"},
+    **{f"{axis}tick.major.size": 2.5 for axis in "xy"},
+    **{f"{axis}tick.major.width": 0.6 for axis in "xy"},
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
+    "svg.hashsalt": "cpce-flow",
+}
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str  # in file names
+    title: str
+    caption: str  # how to read the figure, or why there is none
+    figure: Figure | None = None
+
+
+def house_style() -> AbstractContextManager:
+    """Also sets the user's own matplotlibrc aside."""
+    return matplotlib.style.context(["default", _SETTINGS])
+
+
+def colour(method: str) -> str:
+    return _LOOKS.get(method, _OTHER)[0]
+
+
+def new_figure(height: float) -> Figure:
+    figure = Figure(figsize=(WIDTH, height))
+    figure.set_layout_engine("constrained", w_pad=0.06, h_pad=0.06)
+    return figure
+
+
+def panels(count: int, x_label: str, y_label: str, tall: bool = False) -> tuple[Figure, list[Axes]]:
+    """A grid with no empty panel. The caller gives all of them the same limits."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    height = {1: 3.0, 2: 2.55 if tall else 2.1, 3: 2.2 if tall else 1.9}[columns]
+    figure = new_figure(rows * height + 0.6)
+    grid = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(grid[divmod(number, columns)]) for number in range(count)]
+    for number, panel in enumerate(axes):
+        panel.tick_params(labelleft=number % columns == 0, labelbottom=number + columns >= count)
+    figure.supxlabel(x_label)
+    figure.supylabel(y_label)
+    return figure, axes
+
+
+def name_panel(panel: Axes, title: str, note: str = "") -> None:
+    panel.set_title(title, pad=14)
+    above: Look = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
+    panel.annotate(note, (0, 1), color=GREY, fontsize=7.5, **above)
+
+
+def method_rows(methods: Sequence[str], x_label: str, pitch: float) -> tuple[Figure, Axes]:
+    """One panel in which method number k has the row at height −k."""
+    figure = new_figure(pitch * len(methods) + 0.7)
+    panel = figure.add_subplot(xlabel=x_label, ylim=(0.4 - len(methods), 0.6))
+    panel.set_yticks(-np.arange(len(methods)), methods)
+    panel.tick_params("y", length=0, labelcolor=INK, labelsize=8.5)
+    panel.grid(False, axis="y")
+    panel.spines["left"].set_visible(False)
+    return figure, panel
+
+
+def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = False) -> Any:
+    """The first replications, which are as random a sample as any."""
+    shade, marker = (PALE, ".") if pale else _LOOKS.get(method, _OTHER)
+    (line,) = panel.plot(
+        x[:MOST_POINTS],
+        y[:MOST_POINTS],
+        linestyle="",
+        marker=marker,
+        markersize=(3.6 if len(x) <= 300 else 2.4) * (1.5 if marker == "*" else 1),
+        markeredgewidth=0,
+        color=shade,
+        alpha=0.7 if len(x) <= 300 else 0.45,
+        label=None if pale else method,
+        rasterized=pale,
+    )
+    return line
+
+
+def thinning_note(count: int) -> str:
+    shown = f" Dots show the first {MOST_POINTS:,} of {count:,} replications; numbers count all."
+    return shown if count > MOST_POINTS else ""
+
+
+def left_out(methods: Iterable[str], reason: str) -> str:
+    names = ", ".join(methods)
+    return f" Not shown, as {reason}: {names}." if names else ""
+
+
+def powers_of_ten(text: str) -> str:
+    """Writes 2e-05 as 2×10⁻⁵."""
+    text = re.sub(r"e\+?(-?\d+)", lambda m: "×10" + str(int(m[1])).translate(_SUPERSCRIPTS), text)
+    return text.removeprefix("1×")

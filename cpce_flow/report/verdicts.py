@@ -1,0 +1,76 @@
+"""The lines of the table that opens the page."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from cpce_flow.conformal.predictor import DOUBLED, EXACT
+from cpce_flow.report.results import Results
+from cpce_flow.report.style import colour, powers_of_ten
+from cpce_flow.report.widths import percentage
+from cpce_flow.study.display import with_error as with_error
+from cpce_flow.study.summary import Mean, Row
+
+FALSE_ALARMS = 0.01  # The chance that a method which is exactly on target is said to miss it.
+
+_GUARANTEES = {EXACT: "1 − α", DOUBLED: "1 − 2α"}
+
+
+@dataclass(frozen=True)
+class Line:
+    method: str
+    colour: str
+    guarantee: str
+    coverage: str
+    verdict: str  # yes, within error, no, or too few
+    width: str
+    unbounded: str
+    time: str
+
+
+def verdict(coverage: Mean, level: float, shared_points: int | None = None) -> str:
+    """A one-sided t-test of the mean coverage against the level.
+
+    A validation set that all replications share errs alike in each, which their scatter does not
+    show. Its binomial error is then added.
+    """
+    if coverage.count < 2:
+        return "too few"
+    if coverage.value >= level - 1e-12:
+        return "yes"
+    shared = level * (1 - level) / shared_points if shared_points else 0
+    margin = stats.t.isf(FALSE_ALARMS, coverage.count - 1) * math.sqrt(coverage.error**2 + shared)
+    return "within error" if coverage.value + margin >= level else "no"
+
+
+def lines(results: Results) -> list[Line]:
+    return [_line(results, row) for row in results.rows.values() if row.done]
+
+
+def _line(results: Results, row: Row) -> Line:
+    case, means = results.case, row.means
+    shared = case.validation_points if case.shared_validation else None
+    width = number(means["width_median"])
+    if infinite := np.isinf(results.at_level("width_median", row.method)).sum():
+        width = f"∞ in {infinite:,} of {row.done:,}"
+    return Line(
+        row.method,
+        colour(row.method),
+        _GUARANTEES.get(row.guarantee, row.guarantee),
+        number(means["coverage"]),
+        verdict(means["coverage"], row.level, shared),
+        width,
+        percentage(means["unbounded_share"].value),
+        _time(means["seconds"].value),
+    )
+
+
+def number(mean: Mean) -> str:
+    return powers_of_ten(with_error(mean)) if math.isfinite(mean.value) else "–"
+
+
+def _time(seconds: float) -> str:
+    value, unit = (seconds, "s") if seconds >= 1 else (seconds * 1e3, "ms")
+    return f"{value:,.{int(value < 10)}f} {unit}"

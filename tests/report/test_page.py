@@ -1,0 +1,164 @@
+"""The page as a reader gets it: from the command, in a real browser."""
+
+import os
+import shutil
+
+import pytest
+from click.testing import CliRunner
+from matplotlib.image import imread
+
+from cpce_flow.cli import main
+from cpce_flow.study.lock import locked
+from tests.report.conftest import MARKUP
+from tests.study.studies import identities, load
+
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
+
+# The share of each figure's pixels that the browser has painted in some colour.
+PAINTED = """() => Promise.all([...document.images].map(async image => {
+    await image.decode();
+    const canvas = new OffscreenCanvas(image.width, image.height).getContext("2d");
+    canvas.drawImage(image, 0, 0, image.width, image.height);
+    const pixels = canvas.getImageData(0, 0, image.width, image.height).data;
+    let painted = 0;
+    for (let i = 0; i < pixels.length; i += 4) painted += pixels[i + 3] > 0 && pixels[i] < 200;
+    return 4 * painted / pixels.length;
+}))"""
+
+
+def report(store, *options, code=0):
+    result = CliRunner().invoke(main, ["report", *map(str, (store, *options))])
+    assert (result.exit_code, result.stdout) == (code, ""), result.exception or result.stderr
+    return result.stderr
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=OFFLINE)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page, and holds every page to the same terms."""
+    page, requests, complaints = browser.new_page(), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+
+    def visit(file):
+        page.goto(file.as_uri())
+        painted = page.evaluate(PAINTED)
+        assert len(painted) == page.locator("figure > figcaption").count() > 0
+        assert all(0.005 < share < 0.5 for share in painted), painted
+        for width in (400, 1400):
+            page.set_viewport_size({"width": width, "height": 900})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert "nan" not in page.inner_text("body").split()
+        assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
+        assert complaints == []
+        return page
+
+    yield visit
+    page.close()
+
+
+def cells(page, case, method):
+    group = page.locator("tbody", has=page.get_by_role("link", name=case, exact=True))
+    row = group.locator("tr", has=page.get_by_role("rowheader", name=method, exact=True))
+    return row.locator("td").all_inner_texts()
+
+
+def assert_shows_mean(cell, values):
+    mean, error = cell.split(" ± ")
+    last_digit = 10.0 ** -len(mean.partition(".")[2])
+    assert float(mean) == pytest.approx(values.mean(), abs=0.51 * last_digit)
+    assert float(error) == pytest.approx(values.std(ddof=1) / len(values) ** 0.5, abs=last_digit)
+
+
+def test_every_figure_renders_and_the_table_is_the_store(ordinary, tmp_path, visit):
+    before = identities(ordinary)
+    messages = report(
+        ordinary, "-o", tmp_path / "new" / "r.html", "--figures", tmp_path / "figures"
+    )
+    assert "Warning" not in messages
+    assert identities(ordinary) == before
+
+    page = visit(tmp_path / "new" / "r.html")
+    assert page.locator(".notice, .absent").count() == 0
+    case = load(ordinary).sel(level=0.9)
+    for method, guarantee in {"jackknife+": "1 − 2α", "bootstrap": "none"}.items():
+        shown = cells(page, "one", method)
+        assert shown[0] == guarantee
+        assert_shows_mean(shown[1], case.coverage.sel({"method": method}).values)
+        assert_shows_mean(shown[3], case.width_median.sel({"method": method}).values)
+
+    names = {"coverage", "coverage-distribution", "width", "spread", "correlation", "distance"}
+    names |= {"paths"} | ({"unbounded"} if load(ordinary).unbounded_share.any() else set())
+    assert page.locator("figure img").count() == len(names)
+    files = {f"one-{name}.{kind}" for name in names for kind in ("pdf", "png")}
+    assert {path.name for path in (tmp_path / "figures").iterdir()} == files
+    assert imread(tmp_path / "figures" / "one-width.png").shape[1] == 7 * 300
+    pdf = (tmp_path / "figures" / "one-width.pdf").read_bytes()
+    assert b"/FontFile2" in pdf
+    assert b"/Type3" not in pdf
+
+
+def test_what_cannot_be_shown_is_said(awkward, tmp_path, visit):
+    report(awkward, "-o", tmp_path / "r.html", "--level", 0.9)
+    page = visit(tmp_path / "r.html")
+    assert cells(page, "unbounded", "jackknife+")[1:5] == ["1", "yes", "∞ in 6 of 6", "100%"]
+    assert cells(page, "single", "reference")[2] == "too few"
+    assert "target 0.75" in page.locator("tr.case").nth(1).inner_text()
+    assert "the study did not keep them" in page.inner_text("#case-2")
+    assert "not a shared one" in page.inner_text("#case-2")
+
+
+def test_a_partial_store_is_marked_and_its_text_escaped(partial, tmp_path, visit):
+    with locked(partial):
+        assert "partial: it counts 5 of 16" in report(partial, "-o", tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    assert page.title().startswith("<b>bold & co (partial)")
+    assert page.inner_text("h1") == "<b>bold & co"
+    assert "1 failed" in page.inner_text("header .notice")
+    assert "still running" in page.inner_text("header .notice")
+    assert MARKUP in page.inner_text("#case-1 .notice")
+    assert page.locator("#case-2 figure").count() == 0
+    coverage = load(partial, "broken").coverage.sel(level=0.9).values[[1, 2, 3, 8, 9], 0]
+    assert_shows_mean(cells(page, "broken", "full-conformal")[1], coverage)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--level", "90"], "0.9"),
+        (["--level", "0.8"], "Choose from: 0.5, 0.9"),
+        (["-o", "."], "is a folder"),
+        (["-o", "notes.txt"], "ends in .html"),
+        (["--figures", "notes.txt"], "Cannot make the folder notes.txt"),
+        (["--figures", "{store}/figures"], "is in the store"),
+    ],
+)
+def test_mistakes_are_refused_before_any_drawing(ordinary, tmp_path, monkeypatch, options, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    said = report(ordinary, *(option.format(store=ordinary) for option in options), code=2)
+    assert message in said
+    assert "Drawing" not in said
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_folder_that_is_no_store_is_refused(tmp_path):
+    assert "not the store of a study" in report(tmp_path, code=2)
