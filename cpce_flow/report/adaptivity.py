@@ -14,6 +14,7 @@ from cpce_flow.report.style import (
     method_rows,
     name_panel,
     panels,
+    replications,
     thinning_note,
 )
 from cpce_flow.report.widths import percentage, strip
@@ -42,7 +43,7 @@ def correlation(results: Results) -> Chart:
     caption += left_out([m for m in values if m not in shown], "the width is constant")
     for method, each in shown.items():
         if undefined := np.isnan(each).sum():
-            caption += f" For {method} it is undefined in {undefined:,} replications."
+            caption += f" For {method} it is undefined in {replications(undefined)}."
     return Chart("correlation", title, caption + thinning_note(len(results.finished)), figure)
 
 
@@ -75,12 +76,12 @@ def distance(results: Results) -> Chart:
         share = np.isinf(sample.widths[method]).mean()
         name_panel(panel, method, f"{percentage(share)} unbounded" if share else "")
         scale.draw(panel, "y")
-    replications, points = sample.distances.shape
+    count, points = sample.distances.shape
     caption = (
         "Each width is divided by the median finite width of its replication. The line is the "
         "median among points at like distances, and the band holds 80% of them. A rising line "
         "means that the method is less sure far from the data. "
-        f"It pools {points:,} points of each of {replications:,} replications."
+        f"It pools {points:,} points of each design, over {replications(count)}."
     )
     constant = [method for method in results.case.methods if method not in methods]
     return Chart("distance", title, caption + left_out(constant, "the width is constant"), figure)

@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from cpce_flow.conformal.coverage import split_coverage_law
 from cpce_flow.conformal.predictor import DOUBLED, NONE
+from cpce_flow.conformal.ranks import Ranking
 from cpce_flow.conformal.split import calibration_size
-from cpce_flow.errors import InputError
 from cpce_flow.report.results import Results
 from cpce_flow.report.style import GREY, INK, Chart, Look, colour, method_rows, name_panel, panels
 from cpce_flow.study.case import REFERENCE
@@ -46,6 +46,8 @@ def against_target(results: Results) -> Chart:
         panel.set(xlim=x_limits, ylim=(lowest - margin, 1 + margin))
         if len(levels) <= 3 and np.diff(levels).min(initial=1) > 0.15 * span:
             panel.set_xticks(levels, [f"{level:g}" for level in levels])
+        else:
+            panel.locator_params("x", nbins=6, steps=[1, 2, 5, 10])
     has_floor = any(row.guarantee == DOUBLED for row in results.rows.values())
     figure.legend(handles=_key(results, has_floor), loc="outside upper center", ncols=5)
     caption = (
@@ -71,6 +73,7 @@ def distribution(results: Results) -> Chart:
             panel.plot(law[0], base + scale * law[1], **_LAW)
         panel.plot(coverages.mean(), base, **_MEAN)
     panel.axvline(level, **_TARGET)
+    figure.set_figheight(figure.get_figheight() + 0.3)  # For the legend.
     panel.autoscale(axis="x")
     panel.margins(x=0.02)
     figure.legend(handles=_key(results, False), loc="outside upper center", ncols=4)
@@ -113,7 +116,7 @@ def _smoothed(values: np.ndarray, n_points: int) -> Curve:
 def _histogram(values: np.ndarray, n_points: int) -> Curve:
     """Coverage is a count over `n_points`, so each bin holds equally many possible counts."""
     counts = np.rint(values * n_points)
-    step = max(1, round(2.5 * counts.std() * len(counts) ** (-1 / 3)))
+    step = max(1, round(min(2.5 * counts.std() * len(counts) ** (-1 / 3), np.ptp(counts) / 8)))
     edges = np.arange(counts.max() + 0.5, counts.min() - step, -step)[::-1] / n_points
     return edges, np.histogram(values, edges, density=True)[0]
 
@@ -135,10 +138,13 @@ def _law(results: Results, method: str, level: float) -> Curve | None:
     size, n_points = _calibration_size(results, method), results.case.validation_points
     if size is None:
         return None
-    try:
-        law = split_coverage_law(size, level, n_points)
-    except InputError:  # So few points give an infinite interval at this level.
+    # Signed residuals round a rank in each tail, and so cover a little more than absolute ones.
+    ranking = Ranking.of(size, results.case.options) if method == "split" else Ranking(size, True)
+    ranks = ranking.at([level])
+    inside = int(ranks.upper[0] - ranks.lower[0])
+    if inside > size:  # So few points give an infinite interval at this level.
         return None
+    law = split_coverage_law(size, (inside - 0.5) / (size + 1), n_points)
     mean, deviation = law.mean(), law.std()
     counts = np.linspace(mean - 6 * deviation - 1, mean + 6 * deviation + 1, 120)
     counts = np.unique(np.rint(np.clip(counts, 0, n_points)))

@@ -61,7 +61,8 @@ class LogScale:
 
         decades = range(math.floor(self.low), math.ceil(self.high) + 1)
         if self.high - self.low < 0.45:
-            return inside(MaxNLocator(most - 1).tick_values(10**self.low, 10**self.high))
+            locator = MaxNLocator(most - 1, steps=[1, 2, 2.5, 5, 10])
+            return inside(locator.tick_values(10**self.low, 10**self.high))
         for digits in (1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3):
             if len(values := inside(d * 10.0**k for k in decades for d in digits)) <= most:
                 return values

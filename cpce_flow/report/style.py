@@ -30,7 +30,7 @@ _LOOKS = {
     "adaptive": ("#CC79A7", "v"),
     "full-conformal-grid": ("#999933", "p"),
     "full-conformal-refit": ("#332288", "<"),
-    "full-conformal-brent": ("#44AA99", ">"),
+    "full-conformal-brent": ("#6699CC", ">"),
     "full-conformal-vote": ("#882255", "h"),
     "naive-jackknife+": ("#AA4499", "d"),
     "naive-full-conformal": ("#CC6677", "*"),
@@ -126,12 +126,13 @@ def method_rows(methods: Sequence[str], x_label: str, pitch: float) -> tuple[Fig
 def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = False) -> Any:
     """The first replications, which are as random a sample as any."""
     shade, marker = (PALE, ".") if pale else _LOOKS.get(method, _OTHER)
+    size = 5 if len(x) <= 30 else 3.6 if len(x) <= 300 else 2.4
     (line,) = panel.plot(
         x[:MOST_POINTS],
         y[:MOST_POINTS],
         linestyle="",
         marker=marker,
-        markersize=(3.6 if len(x) <= 300 else 2.4) * (1.5 if marker == "*" else 1),
+        markersize=size * (1.5 if marker == "*" else 1),
         markeredgewidth=0,
         color=shade,
         alpha=0.7 if len(x) <= 300 else 0.45,
@@ -139,6 +140,10 @@ def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = Fa
         rasterized=pale,
     )
     return line
+
+
+def replications(count: int) -> str:
+    return f"{count:,} replication{'s' * bool(count != 1)}"
 
 
 def thinning_note(count: int) -> str:

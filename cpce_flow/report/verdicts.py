@@ -10,7 +10,7 @@ from cpce_flow.conformal.predictor import DOUBLED, EXACT
 from cpce_flow.report.results import Results
 from cpce_flow.report.style import colour, powers_of_ten
 from cpce_flow.report.widths import percentage
-from cpce_flow.study.display import with_error as with_error
+from cpce_flow.study.display import with_error
 from cpce_flow.study.summary import Mean, Row
 
 FALSE_ALARMS = 0.01  # The chance that a method which is exactly on target is said to miss it.
@@ -24,7 +24,7 @@ class Line:
     colour: str
     guarantee: str
     coverage: str
-    verdict: str  # yes, within error, no, or too few
+    verdict: str  # what `verdict` says, or "unbounded" if most intervals are
     width: str
     unbounded: str
     time: str
@@ -52,6 +52,7 @@ def lines(results: Results) -> list[Line]:
 def _line(results: Results, row: Row) -> Line:
     case, means = results.case, row.means
     shared = case.validation_points if case.shared_validation else None
+    is_void = means["unbounded_share"].value >= 0.5
     width = number(means["width_median"])
     if infinite := np.isinf(results.at_level("width_median", row.method)).sum():
         width = f"∞ in {infinite:,} of {row.done:,}"
@@ -60,7 +61,7 @@ def _line(results: Results, row: Row) -> Line:
         colour(row.method),
         _GUARANTEES.get(row.guarantee, row.guarantee),
         number(means["coverage"]),
-        verdict(means["coverage"], row.level, shared),
+        "unbounded" if is_void else verdict(means["coverage"], row.level, shared),
         width,
         percentage(means["unbounded_share"].value),
         _time(means["seconds"].value),

@@ -1,5 +1,7 @@
 """How wide the intervals are, how much that varies, and how often they are unbounded."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -17,6 +19,8 @@ from cpce_flow.report.style import (
     name_panel,
     new_figure,
     panels,
+    powers_of_ten,
+    replications,
     thinning_note,
 )
 from cpce_flow.study.case import REFERENCE
@@ -49,7 +53,7 @@ def median_width(results: Results) -> Chart:
         panel.plot([scale.low, scale.high], [scale.low, scale.high], color=GREY, linewidth=0.8)
         dots(panel, scale.place(reference), scale.place(values), method)
         name_panel(panel, method, _ratio(values, reference) + _infinite(values))
-        scale.draw(panel, "x")
+        replace(scale, has_infinity=bool(np.isinf(reference).any())).draw(panel, "x")
         scale.draw(panel, "y")
     caption = (
         "A dot is one replication. The reference is the constant width that its surrogate needs, "
@@ -147,7 +151,7 @@ def _ratio(values: np.ndarray, reference: np.ndarray) -> str:
     if not comparable.any():
         return ""
     ratio = np.median(values[comparable] / reference[comparable])
-    return f"median ratio {'∞' if np.isinf(ratio) else f'{ratio:.3g}'}"
+    return "median ratio " + ("∞" if np.isinf(ratio) else powers_of_ten(f"{ratio:.3g}"))
 
 
 def _infinite(values: np.ndarray) -> str:
@@ -158,5 +162,5 @@ def _infinite(values: np.ndarray) -> str:
 def _notes(results: Results, scale: LogScale) -> str:
     notes = " Replications with too many unbounded intervals lie at ∞." * scale.has_infinity
     if undefined := np.isnan(results.at_level("width_median", results.case.methods[0])).sum():
-        notes += f" In {undefined:,} replications the output does not vary, so they have no dot."
+        notes += f" The output does not vary in {replications(undefined)}, so no dot is drawn."
     return notes + thinning_note(len(results.finished))

@@ -52,6 +52,15 @@ def test_coverage_shows_the_means_and_the_beta_binomial_law(ordinary):
     np.testing.assert_allclose((across - 0.9) / (across - 0.9).max(), law / law.max())
 
 
+def test_the_law_of_signed_split_conformal_has_the_mean_of_its_ranks(awkward):
+    # Seven calibration points: ranks 2 to 6 of 8 at level 0.5, and no finite bound at level 0.9.
+    panel = panel_of(coverage.against_target(results(awkward, "unbounded")), "split")
+    (law,) = [line for line in panel.lines if len(line.get_xdata()) > 2]
+    across, heights = law.get_data()
+    expected = stats.betabinom(40, 4, 4).pmf(np.rint(40 * heights))
+    np.testing.assert_allclose((across - 0.5) / (across - 0.5).max(), expected / expected.max())
+
+
 def test_each_replication_is_a_dot_where_the_store_puts_it(ordinary):
     found, case = results(ordinary), load(ordinary).sel(level=0.9)
     own, reference = (case.sel({"method": name}) for name in ("jackknife+", "reference"))

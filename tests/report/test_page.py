@@ -119,7 +119,7 @@ def test_every_figure_renders_and_the_table_is_the_store(ordinary, tmp_path, vis
 def test_what_cannot_be_shown_is_said(awkward, tmp_path, visit):
     report(awkward, "-o", tmp_path / "r.html", "--level", 0.9)
     page = visit(tmp_path / "r.html")
-    assert cells(page, "unbounded", "jackknife+")[1:5] == ["1", "yes", "∞ in 6 of 6", "100%"]
+    assert cells(page, "unbounded", "jackknife+")[1:5] == ["1", "unbounded", "∞ in 6 of 6", "100%"]
     assert cells(page, "single", "reference")[2] == "too few"
     assert "target 0.75" in page.locator("tr.case").nth(1).inner_text()
     assert "the study did not keep them" in page.inner_text("#case-2")
