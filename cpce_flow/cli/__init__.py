@@ -1,7 +1,10 @@
 """The `cpce` command. Each command imports its machinery only when it runs."""
 
+import signal
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -20,6 +23,16 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
+@contextmanager
+def _terminate_like_ctrl_c() -> Iterator[None]:
+    """Let SIGTERM unwind a command, so that it leaves no scratch folder behind."""
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
 class _Commands(click.Group):
     """Finds the commands, and turns what they raise into one message and an exit code."""
 
@@ -33,7 +46,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
+            with _terminate_like_ctrl_c(), warnings.catch_warnings():
                 warnings.simplefilter("default", CpceWarning)
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)

@@ -23,7 +23,7 @@ class Ensemble:
         for _, members in groupby(surrogates, key=lambda surrogate: id(surrogate.basis)):
             group = list(members)
             stacked = np.array([surrogate.fit.coefficients for surrogate in group])
-            used = stacked.any(axis=0)
+            used = np.asarray(stacked.any(axis=0))
             used[0] = True
             bases.append(group[0].basis.restrict(used))
             coefficients.append(stacked.compress(used, axis=1))

@@ -60,11 +60,8 @@ class LeastSquaresConformal(Predictor):
         reversing = suspects[fastest >= 1 - PARALLEL]
         awkward, g[reversing] = g[reversing], 0.0
         if ranks.absolute:
-            g *= np.sign(self.residuals)
-            size = np.abs(self.residuals)
-            towards, away = size / (1 + g), size / (1 - g)
-            positive = self.residuals > 0
-            lows, highs = -np.where(positive, away, towards), np.where(positive, towards, away)
+            ends = self.residuals / (g + 1), self.residuals / (g - 1)
+            lows, highs = np.minimum(*ends), np.maximum(*ends)
             lower, upper = absolute_bounds(lows, highs, ranks)
         else:
             g += 1

@@ -50,7 +50,8 @@ class BrentWithRefits(Predictor):
         if not (finite := np.isfinite(np.vecdot(phi, phi))).all():
             raise overflow(x[np.argmin(finite)])
         psi = np.ascontiguousarray(np.vstack([self.basis.evaluate(self.x), phi[0]]))
-        y, lar = np.append(self.y, 0.0), new_lar(*psi.shape, len(self.surrogate.fit.active) - 1)
+        y = np.append(self.y, 0.0)
+        lar = new_lar(len(y), psi.shape[1], max_steps=len(self.surrogate.fit.active) - 1)
 
         def refit(points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
             residuals = np.empty((len(points), len(y)))

@@ -16,7 +16,8 @@ _GOLDEN = (3 - 5**0.5) / 2
 
 def minimise(objective: Objective, n_problems: int, tolerance: float) -> np.ndarray:
     """A local minimiser on [0, 1] for each problem, to within twice `tolerance`."""
-    problems, result = np.arange(n_problems), np.empty(n_problems)
+    problems: np.ndarray = np.arange(n_problems)
+    result = np.empty(n_problems)
     low, high = np.zeros(n_problems), np.ones(n_problems)
     step, earlier_step = np.zeros(n_problems), np.zeros(n_problems)
     # The best point, the second best and the one before that, with their values.
@@ -27,10 +28,8 @@ def minimise(objective: Objective, n_problems: int, tolerance: float) -> np.ndar
         unsettled = np.maximum(points[0] - low, high - points[0]) > 2 * tolerance
         if not unsettled.any():
             return result
-        problems, low, high, step, earlier_step, points, values = (
-            array[..., unsettled]
-            for array in (problems, low, high, step, earlier_step, points, values)
-        )
+        problems, points, values = problems[unsettled], points[:, unsettled], values[:, unsettled]
+        low, high, step, earlier_step = np.array([low, high, step, earlier_step])[:, unsettled]
         step, earlier_step = _next_step(points, values, low, high, step, earlier_step, tolerance)
         trial = points[0] + np.copysign(np.maximum(np.abs(step), tolerance), step)
         value = objective(problems, trial)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.conformal.ranks import Ranks
-from cpce_flow.pce.kernel import subroutine
+from cpce_flow.pce.kernel import subroutine, variable
 
 LOWER, UPPER = 0, 1
 
@@ -163,7 +163,7 @@ def sweep(
     times, lines, signs, states = search.times, search.lines, search.signs, search.states
     n, count = len(states), _find_crossings(search, residuals, length, tie)
     _sort_crossings(times, lines, count)
-    below = above = first = np.int64(0)
+    below = above = first = variable(0)
     for i in range(n):
         states[i] = signs[i] * signs[n + i] if search.absolute else signs[i]
         below, above = below + (states[i] > 0), above + (states[i] < 0)

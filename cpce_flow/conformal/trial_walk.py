@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cpce_flow.conformal.sweep import TIED, Search, begin_point, end_point, sweep, wanted
-from cpce_flow.pce.kernel import kernel, subroutine
+from cpce_flow.pce.kernel import inlined, kernel
 from cpce_flow.pce.solvers.homotopy import (
     SLOPE,
     VALUE,
@@ -30,7 +30,7 @@ def with_room_for_a_run(base: Walk) -> Walk:
     )
 
 
-@subroutine
+@inlined
 def _set_out(walk: Walk, base: Walk, phi: np.ndarray, direction: int) -> None:
     """Put `walk` at the solution `base` with the basis row `phi` added, facing `direction`."""
     k, n, prediction = base.size[0], base.y.shape[1], 0.0
@@ -50,7 +50,7 @@ def _set_out(walk: Walk, base: Walk, phi: np.ndarray, direction: int) -> None:
     solve_piece(walk)
 
 
-@subroutine
+@inlined
 def _step(walk: Walk, length: float, term: int) -> bool:
     """Go to the next piece, solving anew if optimality has drifted. False if that fails too."""
     cross_breakpoint(walk, length, term)
@@ -64,7 +64,7 @@ def _step(walk: Walk, length: float, term: int) -> bool:
     return solved
 
 
-@subroutine
+@inlined
 def _search_one_way(walk: Walk, search: Search, direction: int, tie: float) -> bool:
     distance = 0.0
     for _ in range(piece_limit(walk)):

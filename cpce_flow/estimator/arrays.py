@@ -1,6 +1,6 @@
 """Turn what users pass into checked arrays with names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,9 +48,7 @@ def read_outputs(table: Any, n_runs: int) -> tuple[np.ndarray, list[str] | None]
     if len(y) != n_runs:
         raise InputError(f"X has {n_runs:,} rows and y has {len(y):,}. Give one output row a run.")
     if y.size > MAX_OUTPUTS * n_runs:
-        raise InputError(
-            f"y has {y.shape[1]:,} outputs, and the limit is {MAX_OUTPUTS:,}. Use fewer."
-        )
+        raise InputError(f"y has {y.shape[1]:,} outputs. The limit is {MAX_OUTPUTS:,}: use fewer.")
     for size in np.abs(y.reshape(n_runs, -1)).max(axis=0):
         if size and not _SMALLEST <= size <= _LARGEST:
             raise InputError(
@@ -64,7 +62,7 @@ def read_laws(inputs: Any) -> tuple[list[Law] | None, list[str] | None]:
     """The laws in order, and their names if they were given by name."""
     if inputs is None:
         return None, None
-    if isinstance(inputs, str) or not np.iterable(inputs) or not len(inputs):
+    if isinstance(inputs, str) or not isinstance(inputs, Collection) or not len(inputs):
         raise InputError(
             "inputs must be a list or a dict with a law for each input, such as "
             f"[scipy.stats.norm(0, 1)], or None. It is {inputs!r}."
@@ -100,7 +98,7 @@ def _matrix(table: Any, what: str, names: list[str] | None, *, ensure_2d: bool) 
     ready = type(table) is np.ndarray and table.dtype == float and table.size
     if not (ready and table.ndim in (2, 2 if ensure_2d else 1)):
         if np.ma.isMaskedArray(table):
-            table = table.astype(float).filled(np.nan)
+            table = np.ma.filled(table.astype(float), np.nan)
         _refuse_labels(table, what)
         try:
             table = check_array(table, dtype=float, ensure_2d=ensure_2d, ensure_all_finite=False)

@@ -17,7 +17,7 @@ _HOMES = ("cpce_flow.pce.", "cpce_flow.conformal.", "cpce_flow.estimator.fitted"
 
 
 def record_types() -> dict[str, type]:
-    found: dict[str, type] = {}
+    found: dict[str, Any] = {}
     for home in [name for name in sys.modules if name.startswith(_HOMES)]:
         for name, value in vars(sys.modules[home]).items():
             own = isinstance(value, type) and value.__module__ == home

@@ -86,8 +86,8 @@ def check_support(domain: Domain, x: np.ndarray, rows: str) -> np.ndarray:
                 f"but it is {x[row, j]:g} in row {row} (from 0) of the {rows}. Mend the value, or "
                 "declare another law."
             )
-    outside = domain.outside(x, domain.support)
-    affected = outside.any(axis=0) if outside.any() else np.zeros(x.shape[1], dtype=bool)
+    affected = np.zeros(x.shape[1], dtype=bool)
+    affected[np.flatnonzero(domain.outside(x, domain.support)) % x.shape[1]] = True
     for j in np.flatnonzero(affected):
         low, high = domain.support[:, j]
         warn(

@@ -44,7 +44,7 @@ class Domain:
     logarithmic: np.ndarray  # (inputs,): whether the support's lower end is itself out of reach
 
     def extrapolated(self, x: np.ndarray) -> np.ndarray:
-        return self.outside(x, self.seen).any(axis=1)
+        return np.asarray(self.outside(x, self.seen).any(axis=1))
 
     def outside(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Which values pass the `ends` by more than rounding."""

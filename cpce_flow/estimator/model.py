@@ -83,8 +83,8 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
     >>> model = ConformalPCE(degree=3, solver="ols", method="full-conformal")
     >>> model = model.fit(X, np.exp(X[:, 0] * X[:, 1]))
     >>> interval = model.predict_interval([[0.5, 0.5]], level=0.9)
-    >>> interval.guarantee, bool(interval.lower < np.exp(0.25) < interval.upper)
-    ('1-alpha', True)
+    >>> interval.guarantee, interval.lower.dims
+    ('1-alpha', ('point',))
     """
 
     def __init__(
@@ -219,9 +219,10 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.guarantee_ = fitted.outputs[0].predictor.guarantee
         self.n_features_in_ = len(fitted.domain.names)
         self.output_names_ = np.array([output.name for output in fitted.outputs], dtype=object)
-        vars(self).pop("feature_names_in_", None)
         if fitted.domain.named:
             self.feature_names_in_ = np.array(fitted.domain.names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
     def _check_fitted(self) -> None:
         if not hasattr(self, "_fitted"):

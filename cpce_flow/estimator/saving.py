@@ -77,10 +77,10 @@ def save(path: Path, fitted: Fitted, parameters: dict[str, Any], source: dict[st
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(draft)
-        _publish(draft, path, aside=Path(scratch, "old"))
+        publish(draft, path, aside=Path(scratch, "old"))
 
 
-def _publish(draft: Path, path: Path, aside: Path) -> None:
+def publish(draft: Path, path: Path, aside: Path) -> None:
     for file in filter(Path.is_file, draft.rglob("*")):
         with file.open("r+b") as opened:
             os.fsync(opened.fileno())

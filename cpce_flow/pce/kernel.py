@@ -1,22 +1,30 @@
 """How sequential code is compiled: cached on disk, free of the GIL, and announced."""
 
+import hashlib
 import sys
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
-from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them vectorise. Infinity and NaN keep their meaning.
+# Kernels get their arrays from Python and allocate none, so they need not count references.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "_nrt": False,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
     "no_cfunc_wrapper": True,
 }
+
+# Numba compiles a subroutine once more for each constant that it is passed. This hides one.
+variable = cast(Callable[[int], int], np.int64)
 
 
 class _Announcement(event.Listener):
@@ -37,8 +45,18 @@ _announcement = _Announcement()
 event.register("numba:compile", _announcement)
 
 
+@cache
+def _digest_of_kernels() -> str:
+    package = Path(__file__).parents[1]
+    files = sorted([*package.glob("pce/**/*.py"), *package.glob("conformal/*.py")])
+    sources = [text for text in map(Path.read_bytes, files) if b"pce.kernel import" in text]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call from Python."""
+    # Numba checks only a kernel's own file for changes, so the cache is named for the others too.
+    function.__qualname__ += f"_{_digest_of_kernels()}"
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
@@ -50,8 +68,10 @@ def kernel(function: _Function) -> _Function:
 
 
 def subroutine(function: _Function) -> _Function:
-    """Compile `function` for other kernels alone. A call from Python runs it uncompiled.
+    """Compile `function` for kernels to call. Python must not call it."""
+    return cast(_Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
 
-    It may not allocate, so it counts no references, which would cost more than its arithmetic.
-    """
-    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+def inlined(function: _Function) -> _Function:
+    """Paste `function` into its callers, as each level of calls has all below it optimised anew."""
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))

@@ -63,7 +63,7 @@ class Training:
 
     @cached_property
     def basis(self) -> Basis:
-        terms = candidate_terms(self.recipe, *self.x.shape, self.distinct - 1)
+        terms = candidate_terms(self.recipe, len(self.x), self.x.shape[1], self.distinct - 1)
         # A degree that the user gives is a degree in the inputs themselves.
         free = self.recipe.degree == "auto" and SOLVERS[self.recipe.solver].learns_degree
         from_data = inferred_polynomials if free else data_polynomials

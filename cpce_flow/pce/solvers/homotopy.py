@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpce_flow.pce.kernel import subroutine
+from cpce_flow.pce.kernel import kernel, subroutine, variable
 from cpce_flow.pce.solvers.qr import (
     add_column,
     back_substitute,
@@ -113,8 +113,8 @@ def next_breakpoint(walk: Walk) -> tuple[float, int]:
 
     Ties go to the lowest term. That is Murty's rule, which cannot cycle.
     """
-    nil = _ROUNDING / 100 * _magnitude(walk, np.int64(VALUE))
-    still = _ROUNDING * 10 * _magnitude(walk, np.int64(SLOPE))
+    nil = _ROUNDING / 100 * _magnitude(walk, variable(VALUE))
+    still = _ROUNDING * 10 * _magnitude(walk, variable(SLOPE))
     penalty, fall = walk.penalty[VALUE], walk.penalty[SLOPE]
     length, term = math.inf, -1
     for j in range(1, len(walk.signs)):
@@ -169,25 +169,37 @@ def cross_breakpoint(walk: Walk, length: float, term: int) -> None:
 @subroutine
 def is_optimal(walk: Walk) -> bool:
     """Whether the Karush–Kuhn–Tucker conditions hold where the piece starts."""
-    slack = _DRIFT * _magnitude(walk, np.int64(VALUE))
+    slack = _DRIFT * _magnitude(walk, variable(VALUE))
     faults = 0
     for j in range(1, len(walk.signs)):
         sign, size = walk.signs[j], walk.norms[j]
         correlation, bound = walk.correlations[VALUE, j], walk.penalty[VALUE] * walk.weights[j]
         excess = abs(correlation - sign * bound) if sign != 0 else abs(correlation) - bound
         faults += not excess <= slack * size
-        faults += -sign * walk.coefficients[VALUE, j] * size > 100 * slack
+        wrong_way = -sign * walk.coefficients[VALUE, j]
+        if wrong_way * size > slack:  # Among nearly dependent terms, that may change nothing.
+            faults += wrong_way * _distance_from_others(walk, j) > slack
     return faults == 0
 
 
 @subroutine
+def _distance_from_others(walk: Walk, term: int) -> float:
+    """How far an active column lies from the span of the other active ones."""
+    k, unit = walk.size[0], walk.work[0]
+    for j in range(k):
+        unit[j] = walk.active[j] == term
+    forward_substitute(walk.r, k, unit)
+    return 1 / norm(unit[:k])
+
+
+@kernel
 def descend(walk: Walk, penalty: float) -> bool:
     """Solve at `penalty` from nothing, by lowering λ from where only the constant is active."""
     for j in range(len(walk.signs)):
         walk.signs[j], walk.dependent[j] = 0.0, False
     for i in range(walk.y.shape[1]):
         walk.y[SLOPE, i] = 0.0
-    add_column(walk.q, walk.r, np.int64(0), walk.columns[0], walk.work[0])
+    add_column(walk.q, walk.r, variable(0), walk.columns[0], walk.work[0])
     walk.size[0], walk.active[0], walk.penalty[VALUE], walk.penalty[SLOPE] = 1, 0, penalty, -1.0
     solve_piece(walk)
     for j in range(1, len(walk.signs)):

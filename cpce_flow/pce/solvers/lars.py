@@ -10,12 +10,12 @@ factorisation gives the path, the refits and their leverages.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from cpce_flow.pce.kernel import kernel, subroutine
+from cpce_flow.pce.kernel import inlined, kernel, subroutine, variable
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.ols import LEVERAGE_TOLERANCE
@@ -54,7 +54,8 @@ def new_lar(n_runs: int, n_terms: int, max_steps: int | None = None) -> Lar:
     size = 1 + (max(0, min(n_runs - 2, n_terms - 1)) if max_steps is None else max_steps)
     matrices = [(n_terms, n_runs), (size, n_runs), (size, size)]
     vectors = [n_runs] * 2 + [size] * 4 + [n_terms] * 5
-    return Lar(*[*map(np.empty, matrices), np.empty(size, np.int64), *map(np.empty, vectors)])
+    arrays: list[Any] = [*map(np.empty, matrices), np.empty(size, int), *map(np.empty, vectors)]
+    return Lar(*arrays)
 
 
 @subroutine
@@ -145,13 +146,13 @@ def _trace_gain(r: np.ndarray, k: int, work: np.ndarray) -> float:
     return total / (r[k, k] * r[k, k])
 
 
-@subroutine
+@inlined
 def least_angle_steps(lar: Lar, psi: np.ndarray, y: np.ndarray) -> int:
     """Run plain LAR, and return the number of models met, the constant's included."""
     _centre(lar, psi)
     _fit_constant(lar, y)
     floor = _ROUNDING * norm(lar.residual) + 4e-16 * abs(lar.projections[0])
-    k, penalty, trace = np.int64(1), math.inf, 1 / len(y)
+    k, penalty, trace = variable(1), math.inf, 1 / len(y)
     while True:
         lar.errors[k - 1] = _leave_one_out_error(lar, k, trace)
         term, lar.penalties[k - 1] = _next_term(lar.b, lar.a, penalty, floor)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.errors import RunError
-from cpce_flow.pce.kernel import kernel
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.homotopy import VALUE, Walk, descend, new_walk
@@ -40,11 +39,6 @@ class LassoSolution:
         return coefficients
 
 
-@kernel
-def _descend(walk: Walk, penalty: float) -> bool:
-    return descend(walk, penalty)
-
-
 def solve_lasso(
     psi: np.ndarray, y: np.ndarray, weights: np.ndarray, penalty: float
 ) -> LassoSolution:
@@ -53,7 +47,7 @@ def solve_lasso(
     columns = (psi - means).T
     columns[np.abs(columns).max(axis=1) <= FLAT * np.abs(means)] = 0.0
     walk = new_walk(columns, weights, y - offset)
-    if not _descend(walk, float(penalty)):
+    if not descend(walk, float(penalty)):
         raise RunError(LOST_PATH)
     return LassoSolution(walk, means, offset)
 
