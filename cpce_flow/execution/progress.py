@@ -28,9 +28,11 @@ class Tally:
         self._started = self._said_at = time.monotonic()
         self._seconds = 0.0
         self._status: str | None = None
+        self._first: tuple[float, float] | None = None  # when the first task ended, and its weight
         self.tasks = self.finished = self.failed = 0
 
     def count(self, task: Task, receipt: Receipt) -> None:
+        self._first = self._first or (time.monotonic(), task.seconds)
         self.tasks += 1
         self._seconds += task.seconds
         self.finished += receipt.finished
@@ -43,8 +45,8 @@ class Tally:
         elapsed = now - self._started
         facts = [f"{self.tasks:,}/{self._size.tasks:,} tasks", f"{self.finished:,} replications"]
         facts += [f"{self.failed:,} failed"] if self.failed else []
-        if 0.05 < share < 1:
-            facts.append(f"about {duration(elapsed * (1 - share) / share)} left")
+        if (left := self._seconds_left(now)) is not None:
+            facts.append(f"about {duration(left)} left")
         text = ", ".join([*facts, status] if status else facts)
         if self._bar is not None and self._line is not None:
             self._bar.update(self._line, completed=share, description=text, refresh=True)
@@ -55,6 +57,13 @@ class Tally:
             say(f"{share:4.0%} after {duration(elapsed)}: {text}")
             self._said_at = now
         self._status = status
+
+    def _seconds_left(self, now: float) -> float | None:
+        """By the pace since the first task ended, which leaves out start-up and the queue."""
+        since, before = self._first or (now, 0.0)
+        gained, lacking = self._seconds - before, self._size.seconds - self._seconds
+        is_known = gained > 0.03 * self._size.seconds and self.tasks < self._size.tasks
+        return (now - since) * lacking / gained if is_known else None
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from cpce_flow.execution.local import LocalPlace
 from cpce_flow.execution.places import Place, Pool, choose_place, given_client
 from cpce_flow.execution.progress import amount, duration, say, show_progress
 from cpce_flow.study.case import Study
-from cpce_flow.study.costs import store_bytes, task_bytes
+from cpce_flow.study.costs import store_bytes, store_files, task_bytes
 from cpce_flow.study.file import load_study
 from cpce_flow.study.graph import Graph, Size
 from cpce_flow.study.prepare import HeldStore, hold_store, tidy
@@ -135,8 +135,8 @@ def _announce(study: Study, held: HeldStore, size: Size) -> None:
     share = f"{sum(lacking):,} of " * (sum(lacking) < total) + f"{total:,}"
     say(
         f"{study.name}: {share} replications to run, in {size.tasks:,} tasks. The store will take "
-        f"about {amount(sum(map(store_bytes, cases)))}, and a task up to "
-        f"{amount(max(map(task_bytes, cases)))} of memory."
+        f"about {amount(sum(map(store_bytes, cases)))} in {sum(map(store_files, cases)):,} files, "
+        f"and a task up to {amount(max(map(task_bytes, cases)))} of memory."
     )
     pairs = zip(cases, lacking, strict=True)
     needed = sum(store_bytes(case) * count / case.replications for case, count in pairs)

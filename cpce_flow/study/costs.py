@@ -5,10 +5,12 @@ the same study must be cut the same way on any machine, and whatever its number 
 """
 
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, prod
+from pathlib import Path
 
 from cpce_flow.errors import InputError
 from cpce_flow.study.case import REFERENCE, Case, Tiles
+from cpce_flow.study.layout import PRIVATE, variables
 from cpce_flow.study.parts import Part
 
 TILE_SECONDS = 1.0
@@ -159,6 +161,19 @@ def store_bytes(case: Case) -> int:
     points = case.validation_points * _point_bytes(case, case.keep_bounds)
     metrics = 56 * len(case.methods) * len(case.levels)
     return case.replications * (points + _design_bytes(case) + metrics)
+
+
+def store_files(case: Case) -> int:
+    """Chunks, metadata and marks. Cluster file systems limit their number too."""
+    arrays = [a for a in variables(Path(), case).values() if PRIVATE not in a.folder.parts]
+    chunks = sum(prod(map(_pieces, array.shape, array.chunks)) for array in arrays)
+    tiles = _pieces(case.replications, case.tiles.tile_replications)
+    tiles *= _pieces(case.validation_points, case.tiles.tile_points)
+    return chunks + len(arrays) + 2 * case.n_blocks + (1 + case.keep_bounds) * tiles
+
+
+def _pieces(length: int, size: int) -> int:
+    return -(-length // size)
 
 
 def task_bytes(case: Case) -> int:

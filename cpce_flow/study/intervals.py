@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpce_flow.conformal.methods import calibrate
-from cpce_flow.conformal.predictor import Predictor
+from cpce_flow.conformal.predictor import EXACT, Predictor
 from cpce_flow.pce.training import Training
 from cpce_flow.study.case import REFERENCE, Case
 from cpce_flow.study.costs import WORKING_VALUES
@@ -32,7 +32,7 @@ def predict(
         if method == REFERENCE:
             assert half_width is not None
             below[:], above[:] = prediction - half_width[:, None], prediction + half_width[:, None]
-            accounts.append(_Account("1-alpha", fitting, 0.0, None))
+            accounts.append(_Account(EXACT, fitting, 0.0, None))
         else:
             started = time.thread_time()
             predictor = calibrate(method, training, case.options, stream(case, method, row))

@@ -8,18 +8,9 @@ from cpce_flow.study.case import Case
 from cpce_flow.study.chunks import Region
 from cpce_flow.study.costs import WORKING_VALUES
 from cpce_flow.study.layout import BOUNDS
-from cpce_flow.study.metrics import Validation
+from cpce_flow.study.metrics import METRICS, Validation
 from cpce_flow.study.parts import cut
 from cpce_flow.study.store import StoredCase
-
-_METRICS = (
-    "coverage",
-    "width_median",
-    "width_spread",
-    "width_error_correlation",
-    "interval_score",
-    "unbounded_share",
-)
 
 
 def judge_tile(stored: StoredCase, tile: range, rows: list[int]) -> dict[int, dict[str, Any]]:
@@ -28,7 +19,7 @@ def judge_tile(stored: StoredCase, tile: range, rows: list[int]) -> dict[int, di
     case, region = stored.case, {"replication": tile}
     truth, prediction = (stored.arrays[name].read(region) for name in ("truth", "prediction"))
     sets = {row: Validation(truth[row - tile.start], prediction[row - tile.start]) for row in rows}
-    scores = np.empty((len(tile), len(_METRICS), len(case.methods), len(case.levels)))
+    scores = np.empty((len(tile), len(METRICS), len(case.methods), len(case.levels)))
     for group in _bound_groups(case):
         lower, upper = (stored.arrays[name].read({**region, **group}) for name in BOUNDS)
         methods, levels = group["method"], group["level"]
@@ -37,10 +28,10 @@ def judge_tile(stored: StoredCase, tile: range, rows: list[int]) -> dict[int, di
             at = row - tile.start
             below, above = (bound[at].reshape(len(targets), -1) for bound in (lower, upper))
             found = points.judge(below, above, targets)
-            for score, name in zip(scores[at], _METRICS, strict=True):
+            for score, name in zip(scores[at], METRICS, strict=True):
                 score[np.ix_(methods, levels)] = found[name].reshape(len(methods), len(levels))
     return {
-        row: dict(zip(_METRICS, scores[row - tile.start], strict=True))
+        row: dict(zip(METRICS, scores[row - tile.start], strict=True))
         | {"validation_error": points.error, "validation_variance": points.variance}
         for row, points in sets.items()
     }

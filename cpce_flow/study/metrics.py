@@ -7,6 +7,15 @@ import numpy as np
 
 from cpce_flow.conformal.metrics import covered, interval_score
 
+METRICS = (
+    "coverage",
+    "width_median",
+    "width_spread",
+    "width_error_correlation",
+    "interval_score",
+    "unbounded_share",
+)
+
 # A width is a difference of two bounds, so it carries the rounding of numbers of their size.
 _ROUNDING = 64 * np.finfo(float).eps
 _CACHED_VALUES = 2**15

@@ -6,25 +6,16 @@ from typing import Any
 import numpy as np
 
 from cpce_flow.conformal.coverage import equivalent_calibration_size
+from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, EXACT, NONE
 from cpce_flow.conformal.ranks import check_levels
 from cpce_flow.errors import InputError
+from cpce_flow.study.metrics import METRICS
 from cpce_flow.study.status import case_status
 from cpce_flow.study.store import Store, StoredCase
 
-MEANS = (
-    "coverage",
-    "width_median",
-    "width_spread",
-    "width_error_correlation",
-    "interval_score",
-    "unbounded_share",
-    "missed_share",
-    "seconds",
-    "validation_error",
-    "n_terms",
-)
+MEANS = (*METRICS, "missed_share", "seconds", "validation_error", "n_terms")
 
-_WEAKEST_FIRST = ("none", "approximate", "1-2alpha", "1-alpha")
+_WEAKEST_FIRST = (NONE, APPROXIMATE, DOUBLED, EXACT)
 _USUAL_LEVEL = 0.9
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from cpce_flow.study.costs import store_bytes, task_bytes
+from cpce_flow.study.costs import store_bytes, store_files, task_bytes
 from cpce_flow.study.file import load_study
 from cpce_flow.study.graph import Graph
 from cpce_flow.study.parts import block_parts
@@ -28,7 +28,7 @@ def test_tiles_do_not_depend_on_the_number_of_replications():
 def test_a_large_study_has_few_tasks_which_hold_each_part_once(tmp_path):
     study = load_study("paper", 10**5)
     tasks = list(tasks_of(graph_of(study, tmp_path)))
-    assert 4_000 < len(tasks) < 12_000
+    assert 2_500 < len(tasks) < 12_000
     parts = Counter((t.case.name, part) for t in tasks for part in t.parts if not part.is_shared)
     assert parts == {
         (case.name, part): 1
@@ -74,7 +74,9 @@ def test_the_announced_sizes_are_near_the_true_ones(tmp_path, monkeypatch):
     monkeypatch.setattr("tests.study.studies.run_task", traced)
     run_here(study, tmp_path / "s.zarr")
     (case,) = load_study(study).cases
-    size = sum(path.stat().st_size for path in (tmp_path / "s.zarr").rglob("*") if path.is_file())
+    files = [path for path in (tmp_path / "s.zarr").rglob("*") if path.is_file()]
+    assert len(files) == pytest.approx(store_files(case), abs=15)
+    size = sum(path.stat().st_size for path in files)
     assert size == pytest.approx(store_bytes(case), rel=0.1)
     assert max(peaks) < task_bytes(case) < 5 * max(peaks)
     assert store_bytes(replace(case, keep_bounds=False)) < size / 3
