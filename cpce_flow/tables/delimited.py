@@ -20,7 +20,8 @@ _MAX_QUOTED_LINES = 100
 _ALIGNED_CELL = re.compile(r'\s*(?:"[^"]*"(?!\S)|\S+)')
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 _DATA_LINE = re.compile(r"[^A-Za-z]*\d")
-_NOT_WESTERN = re.compile(r"[\x80-\xff\u0152-\u0192\u02c6\u02dc\u2013-\u2122\ufffd]{4}")
+_DECIMAL_COMMA = re.compile(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*")
+_NOT_WESTERN = re.compile(r"[\x80-\xff\u0152-\u0192\u02c6\u02dc\u2013-\u2122\ufffd]{3}")
 
 
 def read_delimited(source: str, stream: TextIO, reading: Reading) -> Table:
@@ -31,6 +32,12 @@ def read_delimited(source: str, stream: TextIO, reading: Reading) -> Table:
     separator, layout = _sniff(source, head, reading)
     records = _split(source, chain(head, lines), separator)
     table = build_table(source, records, layout, reading, "line")
+    is_pair = separator == "," and layout.header is None and reading.decimal is None
+    if is_pair and all(_DECIMAL_COMMA.fullmatch(",".join(row)) for row in layout.rows):
+        warn(
+            f"{source} is read as two columns. If {','.join(layout.rows[0])} is "
+            "one number, give --decimal comma."
+        )
     garbled = [name for name in table.names if _NOT_WESTERN.search(name)]
     if garbled and not reading.encoding:
         warn(

@@ -1,5 +1,6 @@
 """From files of runs to a saved model: the work of `cpce fit`."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ from cpce_flow.tables.inputs import read_inputs
 from cpce_flow.tables.names import listed
 from cpce_flow.tables.origin import Origin, refuse_nonpositive
 from cpce_flow.tables.runs import Runs, read_runs
-from cpce_flow.tables.table import Reading
+from cpce_flow.tables.table import Reading, counted
 
 _USUAL_LEVEL = 0.9
+_WORTH_A_WORD = 1_000  # From this many output values on, a fit may take a while.
 
 
 def fit_files(
@@ -48,6 +50,9 @@ def fit_files(
         floors = np.array([0 if scipy_name(law) == "lognorm" else -np.inf for law in laws.values()])
         refuse_nonpositive(runs.inputs.table, runs.lines, runs.x.to_numpy(), list(laws), floors)
     _point_to_duplicates(runs)
+    if runs.y.size >= _WORTH_A_WORD:
+        sizes = counted(runs.y.shape[1], "output"), counted(len(runs.y), "run")
+        print("Fitting {} to {}.".format(*sizes), file=sys.stderr)
     y = runs.y.iloc[:, 0] if runs.y.shape[1] == 1 else runs.y
     model = ConformalPCE(laws, **settings).fit(runs.x, y)
     if shortfall := model._fitted.outputs[0].predictor.shortfall(_USUAL_LEVEL):

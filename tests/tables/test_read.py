@@ -123,7 +123,8 @@ def test_names_that_look_like_units_or_numbers(load):
 def test_one_column(load):
     for text in ("tip sag\n1,5\n2,25\n", "tip sag\n1.5\n2.25\n", 'tip sag\n"1,5"\n"2,25"\n'):
         assert_table(load(text), ("tip sag",), [[1.5], [2.25]])
-    assert_table(load("1,5\n2,25\n"), ("", ""), [[1, 5], [2, 25]])
+    with pytest.warns(CpceWarning, match="two columns.*1,5 is one number.*--decimal comma"):
+        assert_table(load("1,5\n2,25\n"), ("", ""), [[1, 5], [2, 25]])
     assert_table(load("1,5\n2,25\n", reading=Reading(decimal="comma")), ("",), [[1.5], [2.25]])
 
 
