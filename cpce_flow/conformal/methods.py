@@ -20,6 +20,7 @@ from cpce_flow.conformal import (
 from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.predictor import APPROXIMATE, Predictor
 from cpce_flow.conformal.ranks import Ranking
+from cpce_flow.conformal.selection import order_statistics
 from cpce_flow.errors import InputError
 from cpce_flow.pce.checks import check_choice
 from cpce_flow.pce.recipe import Recipe
@@ -96,7 +97,9 @@ def resolve(
             "Change the solver, or leave the penalty out."
         )
     if n_runs < 2:
-        raise InputError(f"At least 2 runs are needed, and there is {n_runs} sample.")
+        raise InputError(
+            "At least 2 different runs are needed: one sample says nothing of the error."
+        )
     n_terms = len(candidate_terms(recipe, n_runs, n_inputs, caps))
     recipe = _settle_solver(recipe, methods, ample=n_runs >= 2 * n_terms)
     if recipe.solver == "ols":
@@ -147,5 +150,6 @@ def warm_up(recipe: Recipe, methods: Iterable[str]) -> None:
     training = Training.build(x, np.exp(x.sum(axis=1)), None, replace(recipe, degree=2))
     far = np.array([[-30.0, 40.0]])  # There, crossings of least squares run the other way.
     training.surrogate.predict(far)
+    order_statistics(rng.random((1, 1_000)), np.array([1]))
     for method in methods:
         calibrate(method, training, Options(resamples=3, grid_points=3), rng).bounds(far, [0.5])

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpce_flow.conformal.options import Options
+from cpce_flow.conformal.selection import order_statistics
 from cpce_flow.errors import InputError
 from cpce_flow.pce.checks import is_number
 
@@ -83,27 +84,16 @@ class Ranking:
         return max(math.ceil(1 / tail) - 1 for tail in self.tails(level) if tail)
 
 
-def order_statistics(ordered: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """Read ranks from sorted rows, shape (points, scores), into shape (ranks, points)."""
-    n_scores = ordered.shape[1]
-    values = ordered.T[np.minimum(np.maximum(ranks, 1), n_scores) - 1]
-    values[ranks < 1] = -np.inf
-    values[ranks > n_scores] = np.inf
-    return values
-
-
 def signed_bounds(candidates: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, np.ndarray]:
-    """Both bounds from one set of candidates, shape (points, scores), which it sorts in place."""
-    candidates.sort(axis=1)
-    return order_statistics(candidates, ranks.lower), order_statistics(candidates, ranks.upper)
+    """Both bounds from one set of candidates, shape (points, scores), which it reorders."""
+    both = order_statistics(candidates, np.concatenate([ranks.lower, ranks.upper]))
+    return both[: len(ranks.lower)], both[len(ranks.lower) :]
 
 
 def absolute_bounds(
     lows: np.ndarray, highs: np.ndarray, ranks: Ranks
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each bound from its own candidates, which it sorts in place."""
-    lows.sort(axis=1)
-    highs.sort(axis=1)
+    """Each bound from its own candidates, which it reorders."""
     mirrored = lows.shape[1] + 1 - ranks.upper
     return order_statistics(lows, mirrored), order_statistics(highs, ranks.upper)
 

@@ -11,6 +11,7 @@ import numpy as np
 from cpce_flow.conformal.ensemble import Ensemble
 from cpce_flow.conformal.predictor import blocks
 from cpce_flow.conformal.ranks import Ranking
+from cpce_flow.conformal.selection import order_statistics
 from cpce_flow.pce.training import Surrogate
 
 Chunks = Iterable[tuple[np.ndarray, np.ndarray]]
@@ -39,24 +40,21 @@ def reference_half_widths(
     return half_widths
 
 
-def _sorted_scores(ensemble: Ensemble, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _scores(ensemble: Ensemble, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     scores = np.empty((ensemble.size, len(y)))
     for block in blocks(len(y), ensemble.n_terms // 2):
         errors = ensemble.predict_by_member(x[block])
         errors -= y[block]
         np.abs(errors, out=scores[:, block])
-    scores.sort(axis=1)
     return scores
 
 
 def _windows(scores: np.ndarray, shares: np.ndarray, margin: float) -> np.ndarray:
-    """Bounds of shape (2, surrogates, levels) around the quantiles of sorted scores."""
+    """Bounds of shape (2, levels, surrogates) around the quantiles of the scores."""
     n = scores.shape[1]
     reach = margin * (1 + np.sqrt(n * shares * (1 - shares)))
     low, high = (n * shares - reach).astype(int), (n * shares + reach).astype(int)
-    lows = np.where(low > 0, scores[:, np.maximum(low, 0)], -np.inf)
-    highs = np.where(high < n, scores[:, np.minimum(high, n - 1)], np.inf)
-    return np.array([lows, highs])
+    return order_statistics(scores, np.concatenate([low, high])).reshape(2, len(shares), -1)
 
 
 def _select(
@@ -67,23 +65,20 @@ def _select(
     below = np.zeros(shape, dtype=int)
     kept: dict[tuple[int, ...], list[np.ndarray]] = {place: [] for place in np.ndindex(shape)}
     for x, y in chunks:
-        scores, seen = _sorted_scores(ensemble, x, y), seen + len(y)
+        scores, seen = _scores(ensemble, x, y), seen + len(y)
         if windows is None:
             windows = _windows(scores, ranks / (n_points + 1), margin)
         for (member, level), parts in kept.items():
-            low, high = windows[:, member, level]
-            start, stop = (
-                scores[member].searchsorted(low),
-                scores[member].searchsorted(high, "right"),
-            )
-            below[member, level] += start
-            parts.append(scores[member, start:stop].copy())
+            low, high = windows[:, level, member]
+            row, lower = scores[member], scores[member] < low
+            below[member, level] += np.count_nonzero(lower)
+            parts.append(row.compress((row <= high) > lower))
     if seen != n_points:
         raise ValueError(f"Expected {n_points} calibration points, but got {seen}.")
     selected = np.full(shape, np.nan)
     for (member, level), parts in kept.items():
-        inside, place = np.concatenate(parts), ranks[level] - 1 - below[member, level]
-        if 0 <= place < len(inside):
-            selected[member, level] = np.partition(inside, place)[place]
+        inside, rank = np.concatenate(parts), ranks[level] - below[member, level]
+        if 1 <= rank <= len(inside):
+            selected[member, level] = order_statistics(inside[None], np.array([rank])).item()
     selected[:, ranks > n_points] = np.inf
     return selected

@@ -49,11 +49,11 @@ def read_outputs(table: Any, n_runs: int) -> tuple[np.ndarray, list[str] | None]
         raise InputError(f"X has {n_runs:,} rows and y has {len(y):,}. Give one output row a run.")
     if y.size > MAX_OUTPUTS * n_runs:
         raise InputError(f"y has {y.shape[1]:,} outputs. The limit is {MAX_OUTPUTS:,}: use fewer.")
-    for size in np.abs(y.reshape(n_runs, -1)).max(axis=0):
+    for j, size in enumerate(np.abs(y.reshape(n_runs, -1)).max(axis=0)):
         if size and not _SMALLEST <= size <= _LARGEST:
             raise InputError(
-                f"An output reaches {size:.3g}, and sizes from {_SMALLEST:g} to {_LARGEST:g} "
-                "are supported. Change its units."
+                f"Output {repr(names[j]) if names else j + 1} reaches {size:.3g}, and sizes from "
+                f"{_SMALLEST:g} to {_LARGEST:g} are supported. Change its units."
             )
     return y, names
 

@@ -12,6 +12,7 @@ from cpce_flow.conformal.sweep import unreachable
 from cpce_flow.errors import InputError, warn
 from cpce_flow.estimator.fitted import Domain, Fitted, Output
 from cpce_flow.pce.laws import Law, scipy_name
+from cpce_flow.pce.polynomials import distinct_values
 from cpce_flow.pce.training import Training
 
 # How often runs that do follow their laws are said to contradict them, at most.
@@ -20,6 +21,8 @@ _FALSE_ALARMS = 1e-3
 _USELESS = 0.9
 # With an automatic degree, an input with this many values or fewer is worth a word.
 _FEW_VALUES = 5
+# Runs that stay this close to a plane, in units of their range, lie on it to a file's digits.
+_COLLINEAR = 1e-5
 # No run should lie as far out as the first and the last of these.
 _PROBABILITIES = np.concatenate([[1e-9], np.arange(1, 128) / 128, [1 - 1e-9]])
 
@@ -50,6 +53,8 @@ def survey(x: np.ndarray, names: Sequence[str] | None, laws: Sequence[Law] | Non
         names=tuple(names or (f"x{j + 1}" for j in range(n_inputs))),
         named=names is not None,
         seen=np.array([columns[:, 0], columns[:, -1]]),
+        relations=_relations(x),
+        anchor=x.mean(axis=0),
         support=np.array(supports).T.copy(),
         logarithmic=np.array(
             [scipy_name(law) == "lognorm" for law in laws] if laws else [False] * n_inputs
@@ -76,6 +81,21 @@ def survey(x: np.ndarray, names: Sequence[str] | None, laws: Sequence[Law] | Non
     return domain
 
 
+def _relations(x: np.ndarray) -> np.ndarray:
+    """The linear relations that all runs obey, scaled so that rounding keeps them below 1."""
+    varying = distinct_values(x) > 1
+    if not 1 < varying.sum() < len(x) - 1:  # So few runs always obey some.
+        return np.empty((x.shape[1], 0))
+    spans = np.ptp(x[:, varying], axis=0)
+    scaled = (x[:, varying] - x[:, varying].mean(axis=0)) / spans
+    directions = np.linalg.eigh(scaled.T @ scaled)[1]
+    strays = np.abs(scaled @ directions).max(axis=0)
+    kept = strays < _COLLINEAR
+    relations = np.zeros((x.shape[1], kept.sum()))
+    relations[varying] = directions[:, kept] / spans[:, None] / (10 * _COLLINEAR)
+    return relations
+
+
 def check_support(domain: Domain, x: np.ndarray, rows: str) -> np.ndarray:
     """Speak of values that a law rules out, and return which inputs have any."""
     for j in np.flatnonzero(domain.logarithmic):
@@ -97,25 +117,45 @@ def check_support(domain: Domain, x: np.ndarray, rows: str) -> np.ndarray:
     return affected
 
 
-def comment_on_runs(training: Training, y: np.ndarray, names: Sequence[str]) -> None:
-    recipe, n_runs = training.recipe, len(y)
-    few = min(_FEW_VALUES, n_runs // 2) if recipe.degree == "auto" else recipe.top_degree
-    for name, count, value in zip(names, training.distinct, training.x[0], strict=True):
-        if count == 1:
-            warn(f"The input {name!r} is constant ({value:g}) and is dropped from the expansion.")
-        elif count <= few:
-            warn(f"The input {name!r} takes {count} values, which caps its degree at {count - 1}.")
-    if copies := n_runs - 1 - duplicate_groups(training.x, y).max():
+def without_duplicates(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Copies of the runs, with each run once: a repeat is no new evidence of the error."""
+    first = np.unique(duplicate_groups(x, y), return_index=True)[1]
+    if copies := len(x) - len(first):
         warn(
-            f"{copies:,} of the {n_runs:,} runs are duplicates of earlier ones. A run and its "
-            "duplicates are always left out of a fit together."
+            f"{copies:,} of the {len(x):,} runs are duplicates of earlier ones, in inputs and "
+            f"outputs. Each run counts once, which leaves {len(first):,}."
         )
-    if recipe.solver == "ols" and recipe.degree != "auto":
+    return np.ascontiguousarray(x[first]), np.ascontiguousarray(y[first])
+
+
+def comment_on_runs(training: Training, domain: Domain) -> None:
+    recipe = training.recipe
+    few = min(_FEW_VALUES, len(training.y) // 2) if recipe.degree == "auto" else recipe.top_degree
+    for name, count, (low, high) in zip(
+        domain.names, training.distinct, domain.seen.T, strict=True
+    ):
+        if count == 1:
+            warn(f"The input {name!r} is constant ({low:g}) and is dropped from the expansion.")
+        elif count <= few:
+            warn(
+                f"The input {name!r} takes {count} values, from {low:g} to {high:g}, which caps "
+                f"its degree at {count - 1}."
+            )
+    if domain.relations.size:
+        shares = np.abs(domain.relations * np.ptp(domain.seen, axis=0)[:, None]).max(axis=1)
+        tied = ", ".join(
+            repr(domain.names[j]) for j in np.flatnonzero(shares > 1e-3 * shares.max())
+        )
+        warn(
+            f"The inputs {tied} are collinear in the runs, so their effects cannot be told apart. "
+            "Points that break the relation are flagged as extrapolated."
+        )
+    elif recipe.solver == "ols" and recipe.degree != "auto":
         n_terms, unseen = training.least_squares(training.searched_terms).null_space.shape
         if unseen:
             warn(
-                f"The runs tell only {n_terms - unseen} of the {n_terms} terms apart, as happens "
-                "with collinear inputs. Predictions hold where the inputs keep that relation."
+                f"The runs tell only {n_terms - unseen} of the {n_terms} terms apart. Predictions "
+                "may be far off away from the design's pattern. Lower the degree, or add runs."
             )
 
 

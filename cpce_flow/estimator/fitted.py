@@ -40,11 +40,16 @@ class Domain:
     names: tuple[str, ...]
     named: bool  # whether the names are the user's
     seen: np.ndarray  # (2, inputs): the least and the greatest value among the runs
+    relations: np.ndarray  # (inputs, relations): |(x − anchor) @ relations| < 1 for the runs
+    anchor: np.ndarray  # (inputs,)
     support: np.ndarray  # (2, inputs)
     logarithmic: np.ndarray  # (inputs,): whether the support's lower end is itself out of reach
 
     def extrapolated(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self.outside(x, self.seen).any(axis=1))
+        beyond = np.asarray(self.outside(x, self.seen).any(axis=1))
+        if self.relations.size:
+            beyond |= np.abs((x - self.anchor) @ self.relations).max(axis=1) > 1
+        return beyond
 
     def outside(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Which values pass the `ends` by more than rounding."""

@@ -135,12 +135,12 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         laws, declared_names = arrays.read_laws(self.inputs)
         x, names = arrays.read_inputs(X, declared_names)
         given, output_names = arrays.read_outputs(y, len(x))
-        x, outputs = np.array(x, order="C"), np.array(given, order="C").reshape(len(x), -1)
+        x, outputs = diagnostics.without_duplicates(x, given.reshape(len(x), -1))
         caps = distinct_values(x) - 1
         recipe, (method,) = resolve(recipe, options, [self.method], len(x), x.shape[1], caps)
         domain = diagnostics.survey(x, names or declared_names, laws)
         training = Training.build(x, outputs[:, 0], laws, recipe)
-        diagnostics.comment_on_runs(training, outputs, domain.names)
+        diagnostics.comment_on_runs(training, domain)
         numbered = ["y"] if given.ndim == 1 else [f"y{j + 1}" for j in range(outputs.shape[1])]
         each = fit_outputs(training, outputs, output_names or numbered, method, options, seed)
         self._adopt(Fitted(domain, each, given.ndim == 1, method, recipe.solver, x, outputs))

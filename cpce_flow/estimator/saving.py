@@ -36,6 +36,8 @@ def check_destination(path: Path) -> None:
         raise InputError(f"{path} exists and is not a saved model. Choose another name.")
     if not path.resolve().parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    if not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"You may not write in the folder {path.parent}. Choose another.")
     if _attributes(path) is not None:
         own = {"zarr.json", "nodes", *codec.KINDS.values()}
         foreign = sorted(e.name for e in path.iterdir() if e.name not in own and e.name[0] != ".")

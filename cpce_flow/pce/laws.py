@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -75,7 +76,7 @@ def declare_law(declaration: Mapping[str, Any]) -> Law:
     parameters = dict(declaration)
     if "law" not in parameters:
         raise InputError(f"The key 'law' is missing. Choose from: {', '.join(_FORMS)}.")
-    name = parameters.pop("law")
+    name = re.sub("[ _]", "-", str(parameters.pop("law")).strip().lower())
     check_choice("law", name, _FORMS)
     form = _matching_form(name, parameters)
     for key, value in parameters.items():

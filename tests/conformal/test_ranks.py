@@ -5,6 +5,7 @@ from scipy import stats
 from cpce_flow.conformal.coverage import equivalent_calibration_size, split_coverage_law
 from cpce_flow.conformal.metrics import covered, interval_score
 from cpce_flow.conformal.ranks import Ranking, check_levels
+from cpce_flow.conformal.selection import order_statistics
 from cpce_flow.errors import InputError
 
 
@@ -56,6 +57,17 @@ def test_levels_keep_their_order_and_their_decimals():
 def test_bad_levels(levels, message):
     with pytest.raises(InputError, match=message):
         check_levels(levels)
+
+
+@pytest.mark.parametrize("n", [1, 40, 257, 3_000])
+def test_selection_equals_sorting(n):
+    rng = np.random.default_rng(n)
+    rising, ties = np.arange(n, dtype=float), rng.integers(3, size=n)
+    rows = [rng.normal(size=n), rising, -rising, np.abs(rising - n / 2), ties, np.zeros(n)]
+    rows = np.array([*rows, np.choose(ties, [-np.inf, 0, np.inf])])
+    padded = np.pad(np.sort(rows), [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+    for ranks in [n], [0, n + 1, 1], rng.integers(n + 2, size=14), range(n + 2):
+        assert np.array_equal(order_statistics(rows.copy(), np.array(ranks)), padded.T[list(ranks)])
 
 
 def test_coverage_and_score_of_single_intervals():

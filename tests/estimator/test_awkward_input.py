@@ -67,7 +67,7 @@ def test_bad_data_name_their_place(x, y, message):
 
 def test_a_missing_column_is_named_with_the_nearest():
     model = quick().fit(pd.DataFrame(X, columns=["load", "span"]), Y)
-    with pytest.raises(InputError, match="'load'. Did you mean 'Load'"):
+    with pytest.raises(InputError, match=r"'load'\. Did you mean 'Load'"):
         model.predict(pd.DataFrame(NEW, columns=["Load", "span"]))
 
 
@@ -82,9 +82,23 @@ def test_a_constant_input_is_dropped_and_named(solver):
     assert found.extrapolated.values.tolist() == [*expected.extrapolated.values[:6], True]
 
 
+def test_duplicates_do_not_count_as_evidence():
+    with pytest.warns(CpceWarning, match="30 of the 40 runs are duplicates"):
+        model = quick(degree=1).fit(np.tile(X[:10], (4, 1)), np.tile(Y[:10], 4))
+    with pytest.warns(CpceWarning, match="needs at least 19 runs"):
+        assert np.isinf(model.predict_interval(NEW).upper).all()
+
+
+def test_a_point_that_breaks_a_relation_among_the_inputs_is_extrapolated():
+    with pytest.warns(CpceWarning, match="'x1', 'x3' are collinear"):
+        model = quick().fit(np.c_[X, (2e3 * X[:, 0] + 5).round(3)], Y)
+    found = model.predict_interval([[0.1, 0.0, 205.0], [0.1, 0.0, 215.0]])
+    assert found.extrapolated.values.tolist() == [False, True]
+
+
 def test_few_values_cap_the_degree():
     x = np.c_[X[:, 0], X[:, 1].round()]
-    with pytest.warns(CpceWarning, match="'x2' takes 3 values, which caps its degree at 2"):
+    with pytest.warns(CpceWarning, match=r"'x2' takes 3 values, .* caps its degree at 2"):
         model = quick(degree=5, method="full-conformal").fit(x, wavy(x))
     assert model.describe().multi_index.max("term").values.tolist() == [5, 2]
     assert model.guarantee_ == "approximate"
@@ -94,7 +108,8 @@ def test_few_values_cap_the_degree():
     ("settings", "x", "y", "message"),
     [
         ({}, np.r_[X, X[:3]], np.r_[Y, Y[:3]], "3 of the 63 runs are duplicates"),
-        ({}, X @ [[1, 0, 1], [0, 1, 1]], Y, "only 10 of the 20 terms"),
+        ({}, X @ [[1, 0, 1], [0, 1, 1]], Y, "'x1', 'x2', 'x3' are collinear"),
+        ({}, np.c_[X, X[:, 0] ** 2], Y, "only 16 of the 20 terms"),
         ({}, X, np.full(60, 0.1), "'y' is constant"),
         ({}, X, np.random.default_rng(0).normal(size=60), "no better than the mean"),
         ({"inputs": [SYMMETRIC, stats.uniform(-5, 10)]}, X, Y, "contradict the law of 'x2'"),
@@ -103,7 +118,7 @@ def test_few_values_cap_the_degree():
         ({"method": "naive-jackknife+"}, X, Y, "too narrow"),
         ({"method": "naive-full-conformal"}, X, Y, "too narrow"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_what_the_user_should_know_is_said(settings, x, y, message):
     with pytest.warns(CpceWarning) as said:

@@ -99,7 +99,7 @@ def test_a_newer_format_is_refused(saved):
     root = json.loads((saved / "zarr.json").read_text())
     root["attributes"]["format_version"] += 1
     (saved / "zarr.json").write_text(json.dumps(root))
-    with pytest.raises(InputError, match="format 2.* Upgrade"):
+    with pytest.raises(InputError, match=r"format 2.* Upgrade"):
         ConformalPCE.load(saved)
 
 

@@ -1,0 +1,34 @@
+"""What the benchmarks share: a fair clock, and the table that they print."""
+
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+
+def best_time(work: Callable[[], object], budget: float = 2.0) -> float:
+    """The shortest of at least three runs, repeated for about `budget` seconds."""
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < budget:
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in [header, ["---"] * len(header)]:
+        print(f"| {' | '.join(row)} |")
+    for cells in rows:
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print()
+
+
+def print_setting(packages: Iterable[str]) -> None:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = [line.split(": ")[1] for line in lines if line.startswith("model name")]
+    processor = f"{models[0]}, {len(models)} cores" if models else platform.processor()
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    print(f"{processor}. Python {platform.python_version()}, {versions}.\n")

@@ -1,0 +1,83 @@
+"""Order statistics of many rows at once."""
+
+import numpy as np
+
+from cpce_flow.pce.kernel import kernel, subroutine
+
+# NumPy sorts rows this short with vector instructions, faster than anything can select from them.
+_SHORT = 256
+# Sorting also wins when the ranks lie closer together than this.
+_SCORES_PER_RANK = 40
+
+
+def order_statistics(scores: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """The given ranks of each row, shape (ranks, rows). It reorders the rows in place.
+
+    Ranks count from 1. Rank 0 is −∞, and a rank past the last is +∞.
+    """
+    n_scores = scores.shape[1]
+    places = np.minimum(np.maximum(ranks, 1), n_scores) - 1
+    if n_scores <= max(_SHORT, _SCORES_PER_RANK * len(ranks)):
+        scores.sort(axis=1)
+    else:
+        scores, wanted = np.ascontiguousarray(scores), np.unique(places)
+        _select_rows(scores, wanted, np.empty((len(wanted) + 1, 4), dtype=np.int64))
+    values = scores.T[places]
+    values[ranks < 1] = -np.inf
+    values[ranks > n_scores] = np.inf
+    return values
+
+
+@subroutine
+def _partition(row: np.ndarray, start: int, stop: int, limit: float) -> int:
+    """Move the values below `limit` to the front, with no branch to mispredict."""
+    part, front = row[start:stop], np.uint64(0)
+    for i in range(len(part)):
+        value = part[i]
+        part[i] = part[front]
+        part[front] = value
+        front += np.uint64(value < limit)
+    return start + int(front)
+
+
+@subroutine
+def _split(row: np.ndarray, start: int, stop: int) -> tuple[int, int]:
+    """Partition around a median of three, and return the stretch that is in its final place."""
+    a, b, c = row[start], row[(start + stop) // 2], row[stop - 1]
+    pivot = max(min(a, b), min(max(a, b), c))
+    middle = _partition(row, start, stop, pivot)
+    if middle > start:
+        return middle, middle
+    # The pivot is the least value, so all its copies are done. Among NaN, one counts as done.
+    return start, max(start + 1, _partition(row, start, stop, np.nextafter(pivot, np.inf)))
+
+
+@kernel
+def _select_rows(scores: np.ndarray, places: np.ndarray, stack: np.ndarray) -> None:
+    """Quickselect for several sorted places. `stack` holds stretches with the places in them."""
+    for row in scores:
+        stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3], depth = 0, len(row), 0, len(places), 1
+        while depth:
+            depth -= 1
+            start, stop, first, last = (
+                stack[depth, 0],
+                stack[depth, 1],
+                stack[depth, 2],
+                stack[depth, 3],
+            )
+            while first < last and stop - start > 1:
+                left_end, right_start = _split(row, start, stop)
+                k = first
+                while k < last and places[k] < left_end:
+                    k += 1
+                if k > first:
+                    stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3] = (
+                        start,
+                        left_end,
+                        first,
+                        k,
+                    )
+                    depth += 1
+                while k < last and places[k] < right_start:
+                    k += 1
+                start, first = right_start, k
