@@ -209,7 +209,12 @@ def test_nothing_but_an_earlier_result_is_replaced(name):
 def start(*arguments):
     command = [sys.executable, "-m", "cpce_flow", "predict", *map(str, arguments)]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    return subprocess.Popen(command, **pipes, env=os.environ | {"LC_ALL": "C"})
+    # A shell's background jobs inherit an ignored SIGINT, but a handled one is reset.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(command, **pipes, env=os.environ | {"LC_ALL": "C"})
+    finally:
+        signal.signal(signal.SIGINT, earlier)
 
 
 def test_a_new_process_answers_before_its_input_ends(beam_model):
