@@ -59,7 +59,13 @@ def fit_files(
         warn(f"Bounds will be infinite: {shortfall}. Add more, or predict at a lower --level.")
     Origin.of_runs(runs, reading, names or ()).attach(model)
     model.save(destination)
-    account = facts([*_table_facts(runs), *model_facts(model), ("Saved", str(destination))])
+    account = facts(
+        [
+            *_table_facts(runs, len(model._fitted.x)),
+            *model_facts(model),
+            ("Saved", str(destination)),
+        ]
+    )
     return f"{account}\n\n{outputs_table(model.describe())}"
 
 
@@ -71,9 +77,11 @@ def _point_to_duplicates(runs: Runs) -> None:
         warn(f"{table.source}: an earlier run is repeated on {table.places(runs.lines[repeated])}.")
 
 
-def _table_facts(runs: Runs) -> list[tuple[str, str]]:
+def _table_facts(runs: Runs, distinct: int) -> list[tuple[str, str]]:
     table = runs.inputs.table
     rows = f"{len(runs.lines):,} of {len(runs.inputs.rows.lines):,} rows of {table.source}"
+    if distinct < len(runs.lines):
+        rows += f", {distinct:,} of them distinct"
     return [
         ("Runs", rows),
         ("Left out", table.places(runs.left_out) if len(runs.left_out) else ""),

@@ -157,11 +157,16 @@ def test_collinear_inputs_work():
     (record,) = json_of("validate", "model.zarr", save(with_feet(beam_runs(200, 1)), "new.csv"))
     assert record["relative_error"] < 1e-4
     assert record["coverage"] > 0.8
+    points = pd.DataFrame({"span": 1.5, "load": 20, "feet": [1.5 / 0.3048, 4]})
+    assert predict(points).extrapolated.tolist() == [False, True]
 
 
 def test_duplicate_rows_are_reported_with_their_lines():
     runs = beam_runs(40)
-    assert "repeated on lines 42, 43" in fit(pd.concat([runs, runs[:2]]), *QUICK).stderr
+    result = fit(pd.concat([runs, runs[:2]]), *QUICK)
+    assert "repeated on lines 42, 43" in result.stderr
+    assert "42 of 42 rows of runs.csv, 40 of them distinct" in result.stdout
+    assert "needs at least 19 runs" in fit(pd.concat([runs[:10]] * 4), *QUICK).stderr
 
 
 def test_too_few_runs_give_infinite_bounds_and_the_number_needed():
