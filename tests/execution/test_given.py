@@ -8,14 +8,17 @@ from pathlib import Path
 
 import dask
 import pytest
+from click.testing import CliRunner
 from distributed import Client
 
 import cpce_flow
+from cpce_flow.cli import main
 from cpce_flow.errors import InputError, RunError
 from cpce_flow.execution import preflight
 from cpce_flow.execution.hub import open_hub
 from cpce_flow.execution.places import choose_place, given_client
 from tests.execution.pools import bare_store, gather, until
+from tests.study.studies import assert_same_bytes, run_here, write_study
 
 
 class Site:
@@ -61,6 +64,19 @@ def test_a_tls_cluster_is_followed_as_it_grows_and_left_running(site, tmp_path):
     with given_client(site.client).open(tmp_path / "store.zarr"):
         pass
     assert site.client.submit(abs, -3).result() == 3
+
+
+def test_a_study_on_a_tls_cluster_equals_the_local_one(site, tmp_path):
+    site.add_worker(threads=2)
+    study = write_study(tmp_path)
+    run_here(study, tmp_path / "local.zarr")
+    arguments = ["run", str(study), "-o", str(tmp_path / "s.zarr"), "--scheduler", site.address]
+    with dask.config.set(site.settings):
+        result = CliRunner().invoke(main, arguments)
+    assert result.exit_code == 0, result.stderr
+    assert_same_bytes(tmp_path / "s.zarr", tmp_path / "local.zarr")
+    until(lambda: not any(site.client.has_what().values()))
+    assert len(site.client.nthreads()) == 1
 
 
 def test_a_worker_with_other_source_is_refused(site, tmp_path):

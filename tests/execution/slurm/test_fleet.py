@@ -180,3 +180,9 @@ def test_waiting_jobs_and_keys_go_however_the_run_ends(slurm, ending):
 def test_an_unknown_interface_is_refused_with_the_choices(slurm):
     with pytest.raises(InputError, match="interface 'lo0'. Did you mean 'lo'"):  # noqa: RUF043
         choose_place(cluster=slurm.cluster_file(interface="lo0"))
+
+
+def test_a_dashboard_without_bokeh_is_refused(slurm, monkeypatch):
+    monkeypatch.setitem(sys.modules, "bokeh", None)
+    with pytest.raises(InputError, match="pip install bokeh"):
+        choose_place(cluster=slurm.cluster_file(dashboard=8787))

@@ -1,0 +1,108 @@
+"""Sizes `paper` with 100,000 replications of each case on 1,000 cores, from a pilot run here.
+
+    python benchmarks/cluster_sizing.py
+
+All costs are processor time, so other load on the machine matters little. It takes two minutes.
+"""
+
+import itertools
+import tempfile
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import psutil
+from distributed.scheduler import heartbeat_interval
+
+from cpce_flow.execution.driver import Driver
+from cpce_flow.execution.local import LocalPlace
+from cpce_flow.execution.progress import Tally, amount, duration
+from cpce_flow.study.file import load_study
+from cpce_flow.study.graph import Graph, Size
+from cpce_flow.study.prepare import hold_store, tidy
+from cpce_flow.study.tasks import Task, run_task, warm
+
+PILOT, REPLICATIONS, CORES = 100, 100_000, 1_000
+MANY_WORKERS, EMPTY_TASKS = 64, 3_000
+
+
+def tasks_of(graph: Graph) -> list[Task]:
+    return [task for wave in graph.waves() for chain in wave for stage in chain for task in stage]
+
+
+def pilot(store: Path) -> tuple[float, int, int]:
+    """Seconds, files and bytes, without what all replications share."""
+    study, seconds = load_study("paper", PILOT), 0.0
+    warm(study)
+    with hold_store(study, store, print) as held:
+        for task in tasks_of(Graph(held.cases, held.staging)):
+            started = time.process_time()
+            run_task(task)
+            seconds += (time.process_time() - started) * (not task.parts[0].is_shared)
+        for stored in held.cases:
+            tidy(stored)
+    files = [path for path in store.rglob("*") if path.is_file() and path.name != "zarr.json"]
+    return seconds, len(files), sum(path.stat().st_size for path in files)
+
+
+@dataclass(frozen=True)
+class Hollow:
+    """A graph of real tasks with no parts, so that only their handling costs time."""
+
+    tasks: list[Task]
+
+    def waves(self):
+        return [([[replace(task, parts=())]] for task in self.tasks)]
+
+
+def overheads(store: Path, tasks: list[Task]) -> tuple[float, float, int]:
+    """Seconds of client and scheduler for a task and for a heartbeat, and an idle worker's bytes."""
+    with LocalPlace(MANY_WORKERS).open(store) as pool:
+        pool.client.wait_for_workers(MANY_WORKERS)
+        time.sleep(5)
+        started = time.process_time()
+        time.sleep(20)
+        beats = 20 * MANY_WORKERS / heartbeat_interval(MANY_WORKERS)
+        heartbeat = (time.process_time() - started) / beats
+        hollow = Hollow(list(itertools.islice(tasks, EMPTY_TASKS)))
+        started = time.process_time()
+        Driver(pool, Tally(Size(EMPTY_TASKS, float("inf")), None)).run(hollow)
+        task = (time.process_time() - started) / EMPTY_TASKS
+        workers = psutil.Process(pool.keeper.pid).children()
+        return task, heartbeat, max(worker.memory_full_info().uss for worker in workers)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        seconds, files, size = pilot(Path(name) / "pilot.zarr")
+        with hold_store(load_study("paper", REPLICATIONS), Path(name) / "s.zarr", print) as held:
+            tasks = tasks_of(Graph(held.cases, held.staging))
+            per_task, per_beat, memory = overheads(held.path, tasks)
+    scale = REPLICATIONS / PILOT
+    wall = scale * seconds / CORES
+    beats = CORES / heartbeat_interval(CORES)
+    rate = len(tasks) / wall
+    rows = {
+        "Measured: pilot of 100 replications a case": (
+            f"{seconds:.0f} s, {files:,} files, {amount(size)}"
+        ),
+        "Measured: client and scheduler, for a task": f"{1e3 * per_task:.1f} ms",
+        "Measured: scheduler, for a worker's heartbeat": f"{1e3 * per_beat:.2f} ms",
+        "Measured: an idle worker's own memory": amount(memory),
+        "Counted: tasks": f"{len(tasks):,}",
+        "Estimate: work": f"{scale * seconds / 3600:.0f} core-hours",
+        "Estimate: mean task": f"{scale * seconds / len(tasks):.1f} s",
+        "Estimate: time on 1,000 cores, at best": duration(wall),
+        "Estimate: files": f"{scale * files:,.0f}",
+        "Estimate: store": f"{amount(scale * size)}, written at {amount(scale * size / wall)}/s",
+        "Estimate: scheduler load": (
+            f"{rate:.0f} tasks and {beats:.0f} heartbeats a second, "
+            f"{rate * per_task + beats * per_beat:.0%} of one core"
+        ),
+    }
+    print("| Quantity | Value |\n| --- | --- |")
+    print("\n".join(f"| {name} | {value} |" for name, value in rows.items()))
+
+
+if __name__ == "__main__":
+    main()
