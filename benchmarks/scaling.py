@@ -15,7 +15,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from study_runs import Measured, compile_kernels, cpce_run, measure
+from study_runs import PACKAGES, Measured, compile_kernels, cpce_run, measure
+from timing import print_setting, print_table
 
 from cpce_flow.study.shipped import shipped_studies
 
@@ -72,8 +73,8 @@ def main(workers: int, full: bool) -> None:
         row("1,000 replications", 10, paper, longer, start_up),
         row(f"100,000 points, {count} replications", count, narrow, wide, start_up),
     ]
-    for cells in (HEADINGS, ["---"] * len(HEADINGS), *rows):
-        print(f"| {' | '.join(cells)} |")
+    print_setting(PACKAGES)
+    print_table(HEADINGS, rows)
 
 
 if __name__ == "__main__":

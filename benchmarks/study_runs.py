@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 
+PACKAGES = ("numpy", "scipy", "numba", "distributed")
 ENVIRONMENT = os.environ | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
 

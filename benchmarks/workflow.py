@@ -14,7 +14,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from study_runs import compile_kernels, cpce_run, measure
+from study_runs import PACKAGES, compile_kernels, cpce_run, measure
+from timing import print_setting, print_table
 
 from cpce_flow.conformal.reference import reference_half_widths
 from cpce_flow.study.file import load_study
@@ -67,14 +68,15 @@ def main(rounds: int) -> None:
             np.testing.assert_array_equal(stored.reshape(coverage.shape), coverage)
         count = 100 * math.ceil(LONG_SECONDS / plain)
         one, two = (timed_run(store, "--replications", count, "--workers", n) for n in (1, 2))
-    print("| Study | Timed | Beside | Ratio | Target |\n| --- | --- | --- | --- | --- |")
-    print(
-        f"| `paper` | one worker, {paper:.1f} s | a plain loop, {plain:.1f} s "
-        f"| {paper / plain:.2f}× the time | at most 1.3 |"
-    )
-    print(
-        f"| `paper`, {count} replications | two workers, {two:.1f} s | one worker, {one:.1f} s "
-        f"| {one / two:.2f}× as fast | at least 1.7 |"
+    print_setting(PACKAGES)
+    overhead = f"one worker, {paper:.1f} s", f"a plain loop, {plain:.1f} s"
+    gain = f"two workers, {two:.1f} s", f"one worker, {one:.1f} s"
+    print_table(
+        ["Study", "Timed", "Beside", "Ratio", "Target"],
+        [
+            ["`paper`", *overhead, f"{paper / plain:.2f}× the time", "at most 1.3"],
+            [f"`paper`, {count} replications", *gain, f"{one / two:.2f}× as fast", "at least 1.7"],
+        ],
     )
 
 

@@ -45,6 +45,7 @@ class Case:
     parameters: dict[str, Any]
     input_names: tuple[str, ...]
     input_laws: tuple[dict[str, Any], ...] | None  # None builds each basis from its design
+    degree_caps: tuple[int, ...]  # what the distinct values of each input in a design can carry
     recipe: Recipe
     options: Options
     tiles: Tiles
@@ -63,8 +64,9 @@ class Case:
 
     @property
     def terms(self) -> np.ndarray:
-        """The multi-indices that any replication may use, shape (terms, inputs)."""
-        return candidate_terms(self.recipe, self.design_size, len(self.input_names))
+        """The multi-indices by which coefficients are stored, shape (terms, inputs)."""
+        caps = np.array(self.degree_caps)
+        return candidate_terms(self.recipe, self.design_size, len(caps), caps)
 
     @property
     def n_blocks(self) -> int:

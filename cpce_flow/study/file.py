@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cpce_flow.conformal.methods import METHODS, resolve
 from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.ranks import check_levels
@@ -14,6 +16,7 @@ from cpce_flow.errors import InputError, unknown, warn
 from cpce_flow.pce.checks import check_choice, check_integer
 from cpce_flow.pce.designs import DESIGNS
 from cpce_flow.pce.laws import law_record
+from cpce_flow.pce.polynomials import distinct_values
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.study.case import REFERENCE, Case, Study, Tiles, take
 from cpce_flow.study.costs import choose_tiles, task_bytes
@@ -119,8 +122,10 @@ def _case(name: str, table: dict[str, Any], folder: Path) -> Case:
     if keys.design_size is None:
         raise InputError("design_size is missing. Give the number of runs in each design.")
     options = take(Options, table)
-    shape = keys.design_size, len(problem.names)
-    recipe, methods = _settle(take(Recipe, table), options, keys.methods, *shape)
+    caps = None if problem.table is None else distinct_values(problem.table[:, :-1]) - 1
+    shape = keys.design_size, len(problem.names), caps
+    recipe, methods = _settle(take(Recipe, table), options, keys.methods, shape)
+    most = np.full(len(problem.names), keys.design_size - 1)
     reference_points = keys.reference_points if REFERENCE in methods else 0
     laws = problem.laws and tuple(law_record(problem.laws[each]) for each in problem.names)
     settled = {
@@ -133,6 +138,7 @@ def _case(name: str, table: dict[str, Any], folder: Path) -> Case:
         "methods": methods,
         "input_names": tuple(problem.names),
         "input_laws": laws,
+        "degree_caps": tuple((most if caps is None else np.minimum(caps, most)).tolist()),
         "recipe": recipe,
         "options": options,
         "tiles": Tiles(1, 1, 1, 1),
@@ -146,12 +152,12 @@ def _case(name: str, table: dict[str, Any], folder: Path) -> Case:
 
 
 def _settle(
-    recipe: Recipe, options: Options, given: list[str], n_runs: int, n_inputs: int
+    recipe: Recipe, options: Options, given: list[str], shape: tuple[int, int, np.ndarray | None]
 ) -> tuple[Recipe, tuple[str, ...]]:
     for method in given:
         check_choice("method", method, dict.fromkeys([REFERENCE, *METHODS, "auto"]))
     conformal = [method for method in given if method != REFERENCE]
-    recipe, settled = resolve(recipe, options, conformal, n_runs, n_inputs)
+    recipe, settled = resolve(recipe, options, conformal, *shape)
     names = dict(zip(conformal, settled, strict=True))
     methods = tuple(names.get(method, method) for method in given)
     for method in methods:

@@ -40,7 +40,8 @@ def predict(
             missed = _fill_bounds(predictor, x, pieces, case.levels, below, above)
             times = fitting + calibrated - started, time.thread_time() - calibrated
             accounts.append(_Account(predictor.guarantee, *times, missed))
-            warnings += _too_few_runs(case, method, predictor)
+            if np.isinf(above[:, 0] - below[:, 0]).any():
+                warnings += _too_few_runs(case, method, predictor)
         if np.isnan(below).any() or np.isnan(above).any():
             raise Failure(f"{method} gave a bound that is not a number")
     values = {"prediction": prediction, "nearest_distance": distance}

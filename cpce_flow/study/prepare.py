@@ -178,7 +178,7 @@ def _copy_table(stored: StoredCase, staging: Path) -> None:
 
 
 def _json(document: dict[str, Any]) -> bytes:
-    return json.dumps(document, indent=1, allow_nan=False).encode()
+    return json.dumps(document, allow_nan=False).encode()
 
 
 def _update(path: Path, content: bytes, staging: Path, sync: bool = False) -> bool:

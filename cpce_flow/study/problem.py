@@ -102,11 +102,12 @@ def _table(keys: Keys, data: str, folder: Path) -> Problem:
         )
     table = np.column_stack([runs.x.to_numpy(float), runs.y.to_numpy(float)])
     columns = [str(name) for name in runs.x.columns]
-    _check_table(data, table, columns, laws, runs.lines)
+    _check_support(data, table, columns, laws, runs.lines)
+    table = _without_repeats(data, table, runs.lines)
     return Problem(columns, laws, digest=sha256(table.tobytes()).hexdigest(), table=table)
 
 
-def _check_table(
+def _check_support(
     data: str, table: np.ndarray, names: list[str], laws: dict[str, Any] | None, lines: np.ndarray
 ) -> None:
     for column, name in zip(table.T, names, strict=False):
@@ -117,11 +118,17 @@ def _check_table(
                 f"{data}: {name!r} lies outside its declared law in {outside.size:,} rows, first "
                 f"on line {lines[outside[0]]}. Check `inputs`, or leave the laws out."
             )
-    if repeats := len(table) - len(np.unique(table, axis=0)):
+
+
+def _without_repeats(data: str, table: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    kept = np.sort(np.unique(table, axis=0, return_index=True)[1])
+    if len(kept) < len(table):
         warn(
-            f"{data}: {repeats:,} rows repeat another. A validation row may then be in the design "
-            "too, which flatters the results. Remove them unless they are separate observations."
+            f"{data}: left out {len(table) - len(kept):,} of {len(table):,} rows that repeat an "
+            f"earlier one, the first on line {np.delete(lines, kept)[0]}. A run must not be in "
+            "both the design and the validation set."
         )
+    return table[kept]
 
 
 def _inputs(given: Any, folder: Path) -> tuple[list[str] | None, dict[str, Any] | None]:

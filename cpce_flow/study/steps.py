@@ -2,16 +2,15 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from cpce_flow.conformal.reference import reference_half_widths
 from cpce_flow.errors import InputError
 from cpce_flow.pce.training import Surrogate, Training
-from cpce_flow.study.case import REFERENCE
+from cpce_flow.study.case import REFERENCE, Case
 from cpce_flow.study.chunks import DamagedChunk
 from cpce_flow.study.intervals import predict, total_accounts
 from cpce_flow.study.judging import judge_tile
@@ -59,7 +58,7 @@ def fit(stored: StoredCase, part: Part, rows: list[int]) -> Iterator[Result]:
 
     def learn(row: int) -> Result:
         surrogates[row] = designs(row).surrogate
-        return Result(row, _expansion(surrogates[row], numbers))
+        return _expansion(case, row, surrogates[row], numbers)
 
     results = (_guarded(learn, row, "the fit") for row in rows)
     if REFERENCE in case.methods:
@@ -153,15 +152,22 @@ def _read_designs(stored: StoredCase, rows: range) -> Callable[[int], Training]:
     return lambda row: stored.case.training(x[row - rows.start], y[row - rows.start])
 
 
-def _expansion(surrogate: Surrogate, numbers: dict[bytes, int]) -> dict[str, Any]:
-    """The fit on the case's own list of terms, of which a design may carry only some."""
-    places = np.array([numbers[term.tobytes()] for term in surrogate.basis.terms])
-    coefficients, selected = np.zeros(len(numbers)), np.zeros(len(numbers), dtype=bool)
-    coefficients[places] = surrogate.fit.coefficients
-    selected[places[surrogate.fit.active]] = True
-    if not np.isfinite(coefficients).all():
+def _expansion(case: Case, row: int, surrogate: Surrogate, numbers: dict[bytes, int]) -> Result:
+    """The fit on the case's list of terms, whose positions are `numbers`."""
+    active = surrogate.fit.active
+    if not np.isfinite(surrogate.fit.coefficients).all():
         raise Failure("the fit gave coefficients that are not finite")
-    return {"coefficients": coefficients, "selected": selected, "n_terms": selected.sum()}
+    places = [numbers.get(term.tobytes(), -1) for term in surrogate.basis.terms[active]]
+    if -1 in places:
+        warning = (
+            f"Case {case.name!r}: some designs lack values of an input, so their automatic degree "
+            "goes beyond `terms`. Their `coefficients` are NaN; all else is sound. A fixed "
+            "degree avoids that."
+        )
+        return Result(row, {"n_terms": len(active)}, warnings=(warning,))
+    coefficients, selected = np.zeros(len(numbers)), np.zeros(len(numbers), dtype=bool)
+    coefficients[places], selected[places] = surrogate.fit.coefficients[active], True
+    return Result(row, {"coefficients": coefficients, "selected": selected, "n_terms": len(active)})
 
 
 @dataclass(frozen=True)
@@ -192,4 +198,5 @@ def _with_reference(
     )
     notes = {"seconds": (time.thread_time() - started) / len(fitted)}
     for result, half_width in zip(fitted, half_widths, strict=True):
-        yield Result(result.row, result.values | {"reference_half_width": half_width}, notes)
+        values = result.values | {"reference_half_width": half_width}
+        yield replace(result, values=values, notes=notes)

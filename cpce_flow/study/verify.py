@@ -54,7 +54,8 @@ def _check_part(stored: StoredCase, part: Part, finished: set[int]) -> list[Path
         is_passing = name in BOUNDS and not stored.case.keep_bounds
         rows = [row for row in part.rows if row in marked or (row in finished and not is_passing)]
         if rows:
-            damaged += _unsound(array, part, [row - part.rows.start for row in rows])
+            filled = [] if name == "coefficients" else [row - part.rows.start for row in rows]
+            damaged += _unsound(array, part, filled)
     return damaged
 
 

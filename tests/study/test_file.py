@@ -133,6 +133,18 @@ def test_a_table_case_passes_over_the_defaults_of_a_model(tmp_path):
     assert (b.design, b.model, b.validation_points) == ("random", None, 200 - 50 - 30)
 
 
+def test_a_table_is_warned_about_repeats_and_values_outside_its_laws(tmp_path):
+    rows = [f"{a / 10},{1 + a % 7},{a * a}" for a in range(40)]
+    (tmp_path / "runs.csv").write_text("\n".join(["a,b,y", *rows, rows[3], rows[5]]))
+    keys = {"model": None, "data": "runs.csv", "methods": ["split"], "validation_points": None}
+    with pytest.warns(CpceWarning) as caught:
+        (case,) = load_study(write_study(tmp_path, inputs=OWN_MODEL["inputs"], **keys)).cases
+    outside, repeats = (str(each.message) for each in caught)
+    assert "'a' lies outside its declared law in 29 rows, first on line 13" in outside
+    assert "left out 2 of 42 rows that repeat an earlier one, the first on line 42" in repeats
+    assert (len(case.table), case.validation_points) == (40, 10)
+
+
 def test_a_table_with_too_few_rows(tmp_path):
     study = write_study(tmp_path, model=None, data=str(WORKFLOWS / "heat-sink" / "runs.csv"))
     with pytest.raises(InputError, match=r"200 complete rows, too few.*reference_points = 500"):

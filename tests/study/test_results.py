@@ -13,6 +13,7 @@ from cpce_flow.errors import CpceWarning
 from cpce_flow.study import graph, judging, tasks
 from cpce_flow.study.metrics import Validation
 from cpce_flow.study.sampling import draw_points
+from cpce_flow.study.status import verify_store
 from cpce_flow.study.store import read_store
 from tests.study.studies import (
     WORKFLOWS,
@@ -206,8 +207,33 @@ def test_a_table_with_few_values_gaps_and_a_constant_input(tmp_path):
         results = load(run(tmp_path, **keys))
     assert results.done.all()
     assert (results.validation_error < 1e-3).all()
-    impossible = (results.terms.sel(input="on") > 1) | (results.terms.sel(input="c") > 0)
-    assert (results.selected == ~impossible).all()
+    assert results.terms.max("term").values.tolist() == [1, 2, 0]
+    assert results.selected.all()
+
+
+def test_an_automatic_degree_that_depends_on_the_rows_drawn(tmp_path):
+    """Where the rare value is not drawn, the terms that it saves go to higher degrees of t."""
+    t = np.linspace(0, 1, 60)
+    table = np.c_[np.arange(60) % 20 == 0, t, np.sin(12 * t)]
+    np.savetxt(tmp_path / "runs.csv", table, delimiter=",", header="rare,t,y", comments="")
+    keys = {"model": None, "data": "runs.csv", "methods": ["bootstrap"], "design_size": 14}
+    store = run(tmp_path, degree="auto", replications=20, **keys)
+    results = load(store)
+    assert results.done.all()
+    beyond = results.coefficients.isnull().all("term")
+    assert beyond.any()
+    assert (results.design_inputs.sel(input="rare")[beyond] == 0).all()
+    assert (results.selected.sum("term") == results.n_terms)[~beyond].all()
+    assert verify_store(store, print).damaged == []
+
+
+@pytest.mark.parametrize("design_size", [4, 25])
+def test_the_automatic_choices_run(tmp_path, design_size):
+    keys = {"degree": None, "solver": None, "replications": 1, "model": "otl-circuit"}
+    results = load(run(tmp_path, methods=["reference", "auto"], design_size=design_size, **keys))
+    assert results.done.all()
+    assert results.method.values.tolist() == ["reference", "adaptive"]
+    assert results.coefficients.notnull().all()
 
 
 @pytest.mark.parametrize("name", ["from-model", "from-data"])

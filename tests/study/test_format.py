@@ -1,0 +1,60 @@
+"""A store of format 1, with the files that made it and its summary. Every release must open it."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cpce_flow import open_study
+from cpce_flow.study.display import summary_json
+from cpce_flow.study.status import read_status, verify_store
+from cpce_flow.study.store import read_store
+from cpce_flow.study.summary import summarise
+from tests.study.studies import load, run_here
+
+CASES = ("standard", "own-model", "table")
+
+
+@pytest.fixture
+def store(tmp_path):
+    with tarfile.open(Path(__file__).parent / "fixtures" / "format-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "study.zarr"
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_opens_whole(store):
+    tree = open_study(store).load()
+    assert set(tree.children) == set(CASES)
+    assert read_status(store).verdict == "Complete."
+    assert verify_store(store, print).damaged == []
+    for name, stored in read_store(store).cases.items():
+        case = tree[name].dataset
+        assert case.done.values.tolist() == [True] * 3
+        surrogate = stored.training(2).surrogate
+        np.testing.assert_allclose(
+            surrogate.predict(case.validation_inputs[2].values), case.prediction[2]
+        )
+        np.testing.assert_array_equal(stored.case.terms, case.terms)
+
+
+def test_its_summary_is_unchanged(store):
+    found = json.loads(summary_json(summarise(read_store(store))))
+    expected = json.loads((store.parent / "summary.json").read_text())
+    for row, old in zip(found, expected, strict=True):
+        assert {key: row[key] for key in old} == pytest.approx(old)
+
+
+@pytest.mark.filterwarnings("ignore:The store was begun with")
+def test_it_can_be_extended_from_the_same_streams(store, tmp_path):
+    before = {name: load(store, name) for name in CASES}
+    for path in (store, tmp_path / "new.zarr"):
+        run_here(tmp_path / "study.toml", path, 4)
+    for name, old in before.items():
+        extended, new = load(store, name), load(tmp_path / "new.zarr", name)
+        assert extended.done.all()
+        assert extended.isel(replication=slice(3)).identical(old)
+        for variable in ("design_inputs", "validation_inputs", "truth"):
+            np.testing.assert_allclose(extended[variable], new[variable], rtol=1e-12)
