@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.conformal.ensemble import Ensemble
+from cpce_flow.conformal.least_squares_folds import leave_each_out, recipes_choices
 from cpce_flow.errors import InputError, warn
-from cpce_flow.pce.solvers.ols import LEVERAGE_TOLERANCE, LeastSquares
 from cpce_flow.pce.training import Surrogate, Training
 
 _LONG_WAIT = 120  # seconds
@@ -59,9 +59,10 @@ def fold_surrogates(training: Training, labels: np.ndarray) -> Iterator[Surrogat
 
 
 def fit_folds(training: Training, labels: np.ndarray) -> Folds:
-    recipe = training.recipe
-    if recipe.solver == "ols" and recipe.degree != "auto" and _single_runs(training, labels):
-        return least_squares_folds(training, labels, training.surrogate.fit.active, refit=True)
+    if training.recipe.solver == "ols":
+        one_run_each = labels.max() == duplicate_groups(training.x, training.y).max()
+        if one_run_each and (choices := recipes_choices(training, labels.max() + 1)):
+            return Folds(*leave_each_out(training, labels, choices, training.refit))
     surrogates = list(fold_surrogates(training, labels))
     if all(surrogate.basis is training.basis for surrogate in surrogates):
         coefficients = np.array([surrogate.fit.coefficients for surrogate in surrogates])
@@ -71,42 +72,3 @@ def fit_folds(training: Training, labels: np.ndarray) -> Folds:
         for fold, surrogate in enumerate(surrogates):
             predictions[labels == fold] = surrogate.predict(training.x[labels == fold])
     return Folds(labels, training.y - predictions, Ensemble.of(surrogates))
-
-
-def _single_runs(training: Training, labels: np.ndarray) -> bool:
-    """Whether each fold is one run, with its copies."""
-    return labels.max() == duplicate_groups(training.x, training.y).max()
-
-
-def least_squares_folds(
-    training: Training, labels: np.ndarray, active: np.ndarray, *, refit: bool
-) -> Folds:
-    """Leave-one-out least squares on the terms `active`, in closed form.
-
-    Without the m copies of run i, the error there is eᵢ = rᵢ/(1 − m hᵢ), and the coefficients
-    fall by m eᵢ times column i of the solution map. Where m hᵢ = 1 the other runs do not settle
-    the fit, and it is made again: by the whole recipe if `refit`, or else on the same terms.
-    """
-    factored, basis, y = training.least_squares(active), training.basis.restrict(active), training.y
-    _, rows, copies = np.unique(labels, return_index=True, return_counts=True)
-    remainder = 1 - copies * factored.leverages[rows]
-    # The formula divides by the remainder, so it loses digits well before that reaches zero.
-    regular = remainder > 1e4 * LEVERAGE_TOLERANCE
-    if refit and factored.null_space.size and training.declared is None:
-        regular[:] = False  # The least-norm solution depends on each fold's own basis.
-    errors = factored.residuals(y)[rows] / np.where(regular, remainder, 1)
-    shifts = (copies * errors)[:, None] * factored.solution_map.T[rows]
-    bases, coefficients = [basis], [(factored.coefficients(y) - shifts)[regular]]
-    for fold in np.flatnonzero(~regular):
-        kept = labels != fold
-        if refit:
-            surrogate = training.refit(kept)
-            bases.append(surrogate.basis)
-            fitted = surrogate.fit.coefficients
-        else:
-            bases.append(basis)
-            fitted = LeastSquares.factor(training.psi[kept][:, active]).coefficients(y[kept])
-        coefficients.append(fitted[None])
-        errors[fold] = y[rows[fold]] - (bases[-1].evaluate(training.x[[rows[fold]]]) @ fitted)[0]
-    members = np.argsort(np.argsort(~regular, kind="stable"))
-    return Folds(members[labels], errors[labels], Ensemble(tuple(bases), tuple(coefficients)))

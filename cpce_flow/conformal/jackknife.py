@@ -9,11 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cpce_flow.conformal.folds import Folds, fit_folds, fold_labels, least_squares_folds
+from cpce_flow.conformal.folds import Folds, fit_folds, fold_labels
+from cpce_flow.conformal.least_squares_folds import leave_each_out
 from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.predictor import DOUBLED, NONE, Predictor
 from cpce_flow.conformal.ranks import Ranking, Ranks, bounds_around
-from cpce_flow.pce.training import Training
+from cpce_flow.pce.solvers.ols import LeastSquares
+from cpce_flow.pce.training import Surrogate, Training
 
 
 @dataclass(frozen=True)
@@ -48,5 +50,11 @@ def cv_plus(training: Training, options: Options, rng: np.random.Generator) -> P
 def naive_jackknife(training: Training, options: Options, rng: np.random.Generator) -> Predictor:
     """Keeps the terms that were selected with every run in view, and so covers too little."""
     labels, active = fold_labels(training, None, rng), training.surrogate.fit.active
-    folds = least_squares_folds(training, labels, active, refit=False)
+    basis, psi = training.basis.restrict(active), training.psi[:, active]
+
+    def refit(rows: np.ndarray) -> Surrogate:
+        return Surrogate(basis, LeastSquares.factor(psi[rows]).fit(training.y[rows]))
+
+    everywhere = np.ones(labels.max() + 1, dtype=bool)
+    folds = Folds(*leave_each_out(training, labels, [(active, everywhere)], refit))
     return Jackknife(NONE, Ranking.of(len(training.y), options), folds)

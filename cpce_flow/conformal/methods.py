@@ -61,6 +61,8 @@ METHODS: dict[str, Method] = {
 }
 
 AUTOMATIC_METHOD = "adaptive"
+# Above this many runs, Jackknife+ gets the solver that leaves runs out in closed form.
+_MOST_REFITS = 400
 
 
 def calibrate(
@@ -101,18 +103,23 @@ def resolve(
             "At least 2 different runs are needed: one sample says nothing of the error."
         )
     n_terms = len(candidate_terms(recipe, n_runs, n_inputs, caps))
-    recipe = _settle_solver(recipe, methods, ample=n_runs >= 2 * n_terms)
+    ample = n_runs >= 2 * (n_inputs + 1 if recipe.degree == "auto" else n_terms)
+    recipe = _settle_solver(recipe, methods, n_runs, ample=ample)
     if recipe.solver == "ols":
         n_terms = len(candidate_terms(recipe, 0, n_inputs, caps))  # An automatic degree's least.
         _check_least_squares(n_terms, n_runs, methods, options)
     return recipe, methods
 
 
-def _settle_solver(recipe: Recipe, methods: Sequence[str], *, ample: bool) -> Recipe:
+def _settle_solver(recipe: Recipe, methods: Sequence[str], n_runs: int, *, ample: bool) -> Recipe:
+    """`ample` says whether there are runs enough for least squares."""
     choosy = {method: taken for method in methods if (taken := METHODS[method].solvers)}
     if choosy and recipe.solver == "auto":
         full = ample and recipe.degree != "auto" and all(t[0] == "ols" for t in choosy.values())
         return replace(recipe, solver="ols" if full else "lars")
+    many_refits = n_runs > _MOST_REFITS and "jackknife+" in methods and "adaptive" not in methods
+    if many_refits and recipe.solver == "auto":
+        return replace(recipe, solver="ols" if ample else "lars")
     for method, taken in choosy.items():
         if recipe.solver not in taken:
             raise InputError(

@@ -7,8 +7,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from cpce_flow.errors import InputError
-from cpce_flow.pce.basis import Basis, in_order, multi_indices, term_degrees
+from cpce_flow.pce.basis import Basis, in_order, multi_indices
 from cpce_flow.pce.checks import check_choice
+from cpce_flow.pce.degrees import DegreeSearch, basis_sizes
 from cpce_flow.pce.inferred import inferred_polynomials
 from cpce_flow.pce.laws import Law
 from cpce_flow.pce.polynomials import (
@@ -21,9 +22,6 @@ from cpce_flow.pce.recipe import MAX_INPUTS, MAX_MATRIX, MAX_RUNS, MAX_TERMS, Re
 from cpce_flow.pce.solvers import SOLVERS
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.ols import LeastSquares
-
-# The search for a degree ends after this many degrees in a row that bring no gain.
-_PATIENCE = 2
 
 
 @dataclass(frozen=True)
@@ -125,10 +123,12 @@ class Training:
             return False
         if self._fewest_values - (len(self.y) - n_different) <= self.recipe.top_degree:
             return False
-        if self.recipe.degree != "auto":
-            return True
-        n_runs, n_inputs = self.x.shape
-        full, part = (candidate_terms(self.recipe, n, n_inputs) for n in (n_runs, n_rows))
+        return self.recipe.degree != "auto" or self.same_budget(n_rows)
+
+    def same_budget(self, n_rows: int) -> bool:
+        """Whether this many of the runs would be allowed the candidate terms of them all."""
+        (n_runs, n_inputs), caps = self.x.shape, self.distinct - 1
+        full, part = (candidate_terms(self.recipe, n, n_inputs, caps) for n in (n_runs, n_rows))
         return len(full) == len(part)
 
     @cached_property
@@ -141,17 +141,13 @@ def learn(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> 
     solver = SOLVERS[recipe.solver]
     if recipe.degree != "auto" or solver.learns_degree or len(terms) == 1:
         return solver.solve(psi, y, terms, recipe)
-    sizes = np.cumsum(np.unique(term_degrees(terms, recipe.q_norm), return_counts=True)[1])
-    # Gains below the rounding of the outputs are no reason to raise the degree.
-    rounding = (1e-13 * np.abs(y).max()) ** 2
-    best, since_best = None, 0
-    for size in sizes[1:]:
+    search = DegreeSearch(np.abs(y).max())
+    for size in basis_sizes(terms, recipe.q_norm):
         fit = solver.solve(np.ascontiguousarray(psi[:, :size]), y, terms[:size], recipe)
-        if best is None or fit.error < best.error * (1 - 1e-9) - rounding:
-            best, since_best = fit, 0
-        elif (since_best := since_best + 1) > _PATIENCE:
+        if search.offer(size, fit.error):
+            best = fit
+        if not search.open:
             break
-    assert best is not None
     searched = len(best.coefficients)
     coefficients = np.concatenate([best.coefficients, np.zeros(len(terms) - searched)])
     return replace(best, coefficients=coefficients, searched=searched)

@@ -82,6 +82,22 @@ def test_basis_degree_and_terms_are_learnt_inside_each_fold(recipe, declared):
     assert_same_bounds(predictor("jackknife+", training).bounds(new, LEVELS), expected, training.y)
 
 
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize("n", [23, 29, 50])
+def test_each_folds_own_degree_in_closed_form(n, declared):
+    split_choices = 0
+    for seed in range(5):
+        x, new = points(n, 2, seed), points(9, 2, 9)
+        x[1:, 1] = x[1:, 1].round() if seed == 0 else x[1:, 1]  # One run raises this input's cap.
+        y = wavy(x) + np.random.default_rng(seed).normal(0, 0.2, n)
+        training = train(x, y, declared, solver="ols")
+        calibrated = predictor("jackknife+", training)
+        expected = refit_each_fold(training, np.arange(n), new, declared)
+        assert_same_bounds(calibrated.bounds(new, LEVELS), expected, y)
+        split_choices += sum(len(group) > 1 for group in calibrated.folds.ensemble.coefficients) > 1
+    assert split_choices > 0 or n == 23  # 22 runs may not have degree 5, so each fold is refitted.
+
+
 @both_residuals
 @pytest.mark.parametrize("solver", ["ols", "lars"])
 def test_cv_plus_equals_refitting_its_folds(solver, residuals):

@@ -106,6 +106,22 @@ def test_every_result_states_its_guarantee(settings, guarantee):
     assert model.predict_interval(NEW / 2).guarantee == model.guarantee_ == guarantee
 
 
+@pytest.mark.parametrize(
+    ("n", "settings", "solver"),
+    [
+        (60, {"method": "full-conformal", "degree": 3}, "ols"),
+        (60, {"method": "full-conformal", "degree": 7}, "lars"),
+        (60, {"method": "full-conformal"}, "lars"),
+        (20, {"method": "jackknife+"}, "auto"),
+        (401, {"method": "jackknife+"}, "ols"),
+    ],
+    ids=str,
+)
+def test_the_automatic_solver_suits_the_method(n, settings, solver):
+    x = points(n, 2, 0)
+    assert ConformalPCE(**settings).fit(x, wavy(x)).solver_ == solver
+
+
 def test_the_seed_decides_what_is_random():
     states = [3, 3, 4, np.random.default_rng(3), np.random.RandomState(3), None]
     fits = [quick(method="split", random_state=state).fit(X, Y).predict(NEW)[0] for state in states]

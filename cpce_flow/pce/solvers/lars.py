@@ -27,6 +27,8 @@ _TIE = 1e-9
 _ROUNDING = 1e-13
 # A column that varies by less than this share of its size is constant on the runs.
 FLAT = 1e-11
+# Columns end in zeros up to a multiple of this, so that their loops are vector instructions alone.
+_VECTOR = 8
 
 
 class Lar(NamedTuple):
@@ -52,9 +54,10 @@ class Lar(NamedTuple):
 
 def new_lar(n_runs: int, n_terms: int, max_steps: int | None = None) -> Lar:
     size = 1 + (max(0, min(n_runs - 2, n_terms - 1)) if max_steps is None else max_steps)
-    matrices = [(n_terms, n_runs), (size, n_runs), (size, size)]
-    vectors = [n_runs] * 2 + [size] * 4 + [n_terms] * 5
-    arrays: list[Any] = [*map(np.empty, matrices), np.empty(size, int), *map(np.empty, vectors)]
+    padded = -(-n_runs // _VECTOR) * _VECTOR
+    matrices = [(n_terms, padded), (size, padded), (size, size)]
+    vectors = [padded] * 2 + [size] * 4 + [n_terms] * 5
+    arrays: list[Any] = [*map(np.zeros, matrices), np.zeros(size, int), *map(np.zeros, vectors)]
     return Lar(*arrays)
 
 
@@ -125,13 +128,13 @@ def _refit(lar: Lar, k: int, weighted_sign: float) -> None:
 
 
 @subroutine
-def _leave_one_out_error(lar: Lar, k: int, trace: float) -> float:
+def _leave_one_out_error(lar: Lar, spare: int, trace: float) -> float:
     total, extreme = 0.0, 0
     for i in range(len(lar.residual)):
         left_out = lar.residual[i] / (1 - lar.leverages[i])
         total += left_out * left_out
         extreme += lar.leverages[i] > 1 - LEVERAGE_TOLERANCE
-    return math.inf if extreme else total / (len(lar.residual) - k) * (1 + trace)
+    return math.inf if extreme else total / spare * (1 + trace)
 
 
 @subroutine
@@ -154,7 +157,7 @@ def least_angle_steps(lar: Lar, psi: np.ndarray, y: np.ndarray) -> int:
     floor = _ROUNDING * norm(lar.residual) + 4e-16 * abs(lar.projections[0])
     k, penalty, trace = variable(1), math.inf, 1 / len(y)
     while True:
-        lar.errors[k - 1] = _leave_one_out_error(lar, k, trace)
+        lar.errors[k - 1] = _leave_one_out_error(lar, len(y) - k, trace)
         term, lar.penalties[k - 1] = _next_term(lar.b, lar.a, penalty, floor)
         if term < 0 or k == len(lar.order):
             return k

@@ -87,5 +87,20 @@ def midrange(y: np.ndarray) -> float:
     return float(y.min() + y.max()) / 2
 
 
+def degree_errors(
+    residuals: np.ndarray, leverages: np.ndarray, n_runs: int, rank: int
+) -> np.ndarray:
+    """The corrected leave-one-out error, along the last axis, in a form that ignores the basis.
+
+    tr((ΨᵀΨ)⁻¹) is the mean leverage of a new point. This estimates it by leaving each run out.
+    """
+    remainders = np.maximum(1 - leverages, LEVERAGE_TOLERANCE)
+    left_out, trace = residuals / remainders, (leverages / remainders).sum(axis=-1) / n_runs
+    errors = np.vecdot(left_out, left_out) / max(n_runs - rank, 1) * (1 + trace)
+    return np.where(remainders.min(axis=-1) > LEVERAGE_TOLERANCE, errors, np.inf)
+
+
 def solve(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> Fit:
-    return LeastSquares.factor(psi).fit(y)
+    factored = LeastSquares.factor(psi)
+    error = degree_errors(factored.residuals(y), factored.leverages, *factored.q.shape)
+    return Fit(factored.coefficients(y), np.arange(len(terms)), float(error))
