@@ -1,0 +1,61 @@
+"""What an installed copy does at start-up."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import cpce_flow
+
+HEAVY = {"numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "sklearn", "matplotlib"}
+HELP = """
+import sys
+from cpce_flow.cli import main
+main(["--help"], standalone_mode=False)
+print(*sys.modules)
+"""
+SELECT = """
+import numpy as np
+from cpce_flow.conformal.selection import order_statistics
+print(order_statistics(np.arange(1000.0)[None, ::-1], np.array([8])).item())
+"""
+
+
+def python(program, **options):
+    command = [sys.executable, "-c", program]
+    return subprocess.run(command, capture_output=True, text=True, check=True, **options)
+
+
+def test_help_imports_no_numerical_library():
+    words = set(python(HELP).stdout.split())
+    assert {"predict", "submit", "cpce_flow.cli.report"} <= words
+    assert not words & HEAVY
+
+
+def test_the_public_names():
+    public = [name for name in dir(cpce_flow) if not name.startswith("_")]
+    assert public == ["ConformalPCE", "open_study", "run_study"]
+    assert all(callable(getattr(cpce_flow, name)) for name in public)
+
+
+def test_compilation_is_announced_and_happens_once_from_a_read_only_install(tmp_path):
+    package = tmp_path / "cpce_flow"
+    shutil.copytree(
+        Path(cpce_flow.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "conformal" / "__pycache__").touch()  # A file in the way stops even root.
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+
+    def run(cache):
+        homes = {"HOME": str(cache), "XDG_CACHE_HOME": str(cache)}
+        done = python(SELECT, cwd=tmp_path, env=environment | homes)
+        assert done.stdout.strip() == "7.0"
+        return done.stderr
+
+    assert run(tmp_path / "cache").count("Compiling") == 1
+    assert run(tmp_path / "cache") == ""
+    with (package / "pce" / "solvers" / "qr.py").open("a") as other_kernels:
+        other_kernels.write("# An upgrade.\n")
+    assert "Compiling" in run(tmp_path / "cache")
+    assert "set NUMBA_CACHE_DIR" in run(package / "errors.py" / "no folder")
