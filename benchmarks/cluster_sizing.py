@@ -56,7 +56,7 @@ class Hollow:
 
 
 def overheads(store: Path, tasks: list[Task]) -> tuple[float, float, int]:
-    """Seconds of client and scheduler for a task and for a heartbeat, and an idle worker's bytes."""
+    """The client's seconds for a task and for a heartbeat, and an idle worker's bytes."""
     with LocalPlace(MANY_WORKERS).open(store) as pool:
         pool.client.wait_for_workers(MANY_WORKERS)
         time.sleep(5)

@@ -30,6 +30,10 @@ def run(
 
     STUDY is a TOML file, or a study that ships: quickstart, paper, paper-variants or benchmark.
     """
+    from cpce_flow.execution.keeper import early_keeper
+
+    keeper = click.get_current_context().with_resource(early_keeper(scheduler, cluster))
+
     from cpce_flow.execution.places import choose_place
     from cpce_flow.execution.run import execute, raise_failures
     from cpce_flow.study.display import summary_table
@@ -37,7 +41,7 @@ def run(
     from cpce_flow.study.store import read_store
     from cpce_flow.study.summary import summarise, usual_levels
 
-    place = choose_place(workers, scheduler, cluster)
+    place = choose_place(workers, scheduler, cluster, keeper)
     statuses = execute(load_study(study, replications), store, place)
     results = read_store(store)
     click.echo(summary_table(summarise(results, usual_levels(results)), brief=True))

@@ -62,7 +62,9 @@ def keep(crew: Crew) -> None:
     running: dict[int, BaseProcess] = {}
     started = 0
     gc.freeze()  # Collections would otherwise copy every page that the workers share.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    # The handler must not raise: an exception that strikes during a fork is swallowed.
+    stop, stopper = context.Pipe(duplex=False)
+    signal.signal(signal.SIGTERM, lambda *_: stopper.send_bytes(b"stop"))
     with tempfile.TemporaryDirectory(prefix="cpce-", ignore_cleanup_errors=True) as scratch:
         try:
             wanted = crew.size
@@ -74,11 +76,13 @@ def keep(crew: Crew) -> None:
                 started += wanted
                 if not running:
                     return
+                # With a timeout, since a program that a model started may hold a sentinel open.
+                if stop in wait([stop, *running], timeout=1):
+                    return
                 wanted = _count_lost(running)
                 if wanted and not reachable(crew.invitation.address):
                     return
         finally:
-            signal.signal(signal.SIGTERM, signal.SIG_IGN)
             _kill_descendants()
 
 
@@ -105,8 +109,7 @@ def reachable(address: str) -> bool:
 
 
 def _count_lost(running: dict[int, BaseProcess]) -> int:
-    """Waits a moment, forgets the workers that have ended, and counts those to replace."""
-    wait(list(running), timeout=1)  # A program that a model started may hold a sentinel open.
+    """Forgets the workers that have ended, and counts those to replace."""
     ended = [sentinel for sentinel, process in running.items() if not process.is_alive()]
     codes = [running.pop(sentinel).exitcode for sentinel in ended]
     if _CANNOT_JOIN in codes:

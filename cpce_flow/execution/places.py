@@ -9,6 +9,7 @@ from distributed import Client
 
 from cpce_flow.errors import InputError
 from cpce_flow.execution.given import ClientPlace, SchedulerPlace
+from cpce_flow.execution.keeper import Keeper
 from cpce_flow.execution.local import LocalPlace
 from cpce_flow.execution.pool import Place, Pool
 from cpce_flow.execution.slurm import ALLOCATION
@@ -17,7 +18,10 @@ __all__ = ["Place", "Pool", "choose_place", "given_client"]
 
 
 def choose_place(
-    workers: int | None = None, scheduler: str | None = None, cluster: str | Path | None = None
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: str | Path | None = None,
+    keeper: Keeper | None = None,
 ) -> Place:
     """The place that the options name. With none, a local process for each usable core."""
     options = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster}
@@ -36,10 +40,10 @@ def choose_place(
 
         return AllocationPlace.from_environment()
     if workers is None:
-        return LocalPlace(cpu_count())  # It honours CPU affinity and cgroup quotas.
+        return LocalPlace(cpu_count(), keeper)  # It honours CPU affinity and cgroup quotas.
     if isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:
         raise InputError(f"--workers must be a whole number of at least 1, not {workers!r}.")
-    return LocalPlace(int(workers))
+    return LocalPlace(int(workers), keeper)
 
 
 def given_client(client: Client) -> Place:

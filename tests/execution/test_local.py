@@ -6,9 +6,11 @@ import textwrap
 
 import psutil
 import pytest
+from click.testing import CliRunner
 from distributed import Client
 from distributed.comm.addressing import get_address_host_port
 
+from cpce_flow.cli import main
 from cpce_flow.errors import InputError, RunError
 from cpce_flow.execution.keys import new_keys
 from cpce_flow.execution.places import choose_place
@@ -115,6 +117,33 @@ def test_workers_and_their_simulators_end_when_the_client_is_killed(tmp_path):
         client.kill()
         assert simulator in [process.pid for process in family]
         until(lambda: not any(map(alive, family)), seconds=20)
+
+
+def test_a_keeper_that_is_told_to_stop_while_it_forks_does_stop(tmp_path):
+    body = """
+        import signal
+        from cpce_flow.execution.crew import Crew, keep
+        from cpce_flow.execution.hub import open_hub
+        from pathlib import Path
+
+        with open_hub() as hub:
+            invitation = hub.invitation(Path("store.zarr"))
+        os.register_at_fork(after_in_parent=lambda: signal.raise_signal(signal.SIGTERM))
+        os.register_at_fork(after_in_child=lambda: time.sleep(100))
+        keep(Crew(invitation, 1, "local"))
+        print("stopped")
+    """
+    with script(tmp_path, body) as keeper:
+        try:
+            assert keeper.communicate(timeout=60) == ("stopped\n", "")
+        finally:
+            keeper.kill()
+
+
+def test_a_command_that_fails_leaves_no_keeper(tmp_path):
+    before = set(psutil.Process().children())
+    assert CliRunner().invoke(main, ["run", "papre", "-o", tmp_path / "s.zarr"]).exit_code == 2
+    assert set(psutil.Process().children()) == before
 
 
 @pytest.mark.parametrize(
