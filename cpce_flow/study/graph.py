@@ -1,8 +1,8 @@
 """The task graph of what a store lacks. It is generated block by block, and never held whole."""
 
+import heapq
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from pathlib import Path
 
 from cpce_flow.study.costs import TILE_SECONDS, estimate
@@ -39,8 +39,8 @@ class Graph:
     def waves(self) -> list[Iterator[Chain]]:
         """A wave starts when the one before it has ended. Its chains are independent."""
         sets = (chain for case in self._cases for chain in case.set_chains())
-        turns = zip_longest(*(case.block_chains(self._bundle) for case in self._cases))
-        return [sets, (chain for turn in turns for chain in turn if chain)]
+        blocks = (case.block_chains(self._bundle) for case in self._cases)
+        return [sets, iter(heapq.merge(*blocks, key=_share_before))]
 
     def size(self) -> Size:
         count, seconds = 0, 0.0
@@ -48,6 +48,12 @@ class Graph:
             for task in (task for chain in wave for stage in chain for task in stage):
                 count, seconds = count + 1, seconds + task.seconds
         return Size(count, seconds)
+
+
+def _share_before(chain: Chain) -> float:
+    """Cases advance at one pace, so that a partial store shows them all."""
+    task = chain[0][0]
+    return task.parts[0].rows.start / task.case.replications
 
 
 class _CaseGraph:

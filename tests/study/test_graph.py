@@ -29,6 +29,8 @@ def test_a_large_study_has_few_tasks_which_hold_each_part_once(tmp_path):
     study = load_study("paper", 10**5)
     tasks = list(tasks_of(graph_of(study, tmp_path)))
     assert 2_500 < len(tasks) < 12_000
+    reached = {task.case.name: task.parts[0].rows.start for task in tasks[: len(tasks) // 2]}
+    assert list(reached.values()) == pytest.approx([50_000] * 4, rel=0.02)
     parts = Counter((t.case.name, part) for t in tasks for part in t.parts if not part.is_shared)
     assert parts == {
         (case.name, part): 1
