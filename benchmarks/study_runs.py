@@ -19,7 +19,7 @@ ENVIRONMENT = os.environ | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREA
 class Measured:
     seconds: float
     client_bytes: int  # the command's own process, which holds the scheduler too
-    worker_bytes: int  # the largest process below it
+    worker_bytes: int  # the largest worker, and not the process that forks them
 
 
 def cpce_run(study: str | Path, store: Path, *options: object) -> list[str]:
@@ -35,7 +35,8 @@ def measure(command: list[str], with_memory: bool = False) -> Measured:
         while with_memory and process.poll() is None:
             with suppress(psutil.Error):
                 client = max(client, _peak(process))
-                worker = max([worker, *map(_peak, process.children(recursive=True))])
+                workers = [each for keeper in process.children() for each in keeper.children()]
+                worker = max([worker, *map(_peak, workers)])
             time.sleep(0.2)
         failed = process.wait()
         seconds = time.perf_counter() - started
