@@ -163,7 +163,8 @@ async def _serve(crew: Crew, number: int, scratch: str) -> None:
     worker.http_server.stop()
     while worker.status == Status.running:
         # One task at least, so that a run goes forward however slowly its jobs start.
-        if time.time() > crew.retire_at and worker.state.executed_count:
+        has_worked = worker.state.executed_count or worker.state.all_running_tasks
+        if has_worked and time.time() > crew.retire_at:
             await _retire(worker)
             _exit(_RETIRED)
         await asyncio.sleep(0.25)

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from cpce_flow.report.style import GREY, powers_of_ten
 
 _GUTTER = 0.12  # of the span, for each of the two places
+_LETTERS = 95  # of a tick label, in the width of a figure
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,13 @@ class LogScale:
         for is_needed, edge, middle, label in ends:
             if is_needed:
                 rule(edge, color=GREY, linestyle=":", linewidth=0.6)
-                clear = 0.06 * (self.high - self.low) * (side == "x")
-                ticks = {at: text for at, text in ticks.items() if abs(at - edge) >= clear}
                 ticks[self._beyond(middle)] = label
+        first = self._beyond(-1) if self.has_zero else self.low
+        last = self._beyond(1) if self.has_infinity else self.high
+        if side == "x":
+            ticks = _uncrowded(ticks, (last - first) / (panel.get_position().width * _LETTERS))
         getattr(panel, f"set_{side}ticks")(list(ticks), list(ticks.values()))
-        getattr(panel, f"set_{side}lim")(
-            self._beyond(-1) if self.has_zero else self.low,
-            self._beyond(1) if self.has_infinity else self.high,
-        )
+        getattr(panel, f"set_{side}lim")(first, last)
 
     def _beyond(self, gutters: float) -> float:
         return (self.low if gutters < 0 else self.high) + gutters * _GUTTER * (self.high - self.low)
@@ -61,13 +61,22 @@ class LogScale:
 
         decades = range(math.floor(self.low), math.ceil(self.high) + 1)
         if self.high - self.low < 0.45:
-            locator = MaxNLocator(most - 1, steps=[1, 2, 2.5, 5, 10])
+            locator = MaxNLocator(most - 1, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3)
             return inside(locator.tick_values(10**self.low, 10**self.high))
         for digits in (1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3):
             if len(values := inside(d * 10.0**k for k in decades for d in digits)) <= most:
                 return values
         powers = inside(10.0**k for k in decades)
         return powers[:: math.ceil(len(powers) / most)]
+
+
+def _uncrowded(ticks: dict[float, str], letter: float) -> dict[float, str]:
+    """Drops labels that would touch another. Those of zero and infinity come last, and stay."""
+    kept: dict[float, str] = {}
+    for at, text in reversed(ticks.items()):
+        if all(abs(at - x) >= letter * (len(text) + len(t)) / 2 for x, t in kept.items()):
+            kept[at] = text
+    return kept
 
 
 def _label(value: float) -> str:

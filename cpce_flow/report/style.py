@@ -56,6 +56,10 @@ _SETTINGS: dict[Any, Any] = {
     "grid.color": "#eceef2",
     "grid.linewidth": 0.6,
     "figure.labelsize": 8.5,
+    # Near what the layout will choose, so that a scale knows the room for its labels.
+    "figure.subplot.left": 0.13,
+    "figure.subplot.right": 0.99,
+    "figure.subplot.wspace": 0.08,
     "legend.frameon": False,
     "lines.linewidth": 1.1,
     **{f"{axis}tick.color": GREY for axis in "xy"},

@@ -14,7 +14,7 @@ from cpce_flow.report.page import charts
 from cpce_flow.report.paths import paths
 from cpce_flow.report.results import case_results, open_snapshot
 from cpce_flow.report.scales import LogScale
-from cpce_flow.report.style import colour, house_style, new_figure
+from cpce_flow.report.style import colour, house_style, panels
 from cpce_flow.report.verdicts import FALSE_ALARMS, verdict
 from cpce_flow.study.summary import Mean
 from tests.study.studies import load, run_here, write_study
@@ -135,13 +135,15 @@ def test_a_running_store_is_counted_once(tmp_path):
 
 
 def test_a_log_scale_has_true_labels_at_any_size():
-    rng, panel = np.random.default_rng(0), new_figure(2).add_subplot()
+    rng, panel = np.random.default_rng(0), panels(3, "x", "y")[1][0]
     plain = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
     for _ in range(60):
         values = 10 ** (rng.uniform(-30, 30) + 10 ** rng.uniform(-3, 1.5) * rng.random(5))
         LogScale.around([values]).draw(panel, "x")
         labels = panel.get_xticklabels()
         assert 2 <= len(labels) <= 5
+        boxes = [label.get_window_extent() for label in labels]
+        assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
         for label in labels:
             text = label.get_text()
             if text != text.translate(plain):
