@@ -130,6 +130,11 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def cell(value: float) -> str:
+    """A ratio is zero if the other method's median score is infinite."""
+    return "–" if value == 0 else "< 0.001" if 0 < value < 0.0005 else f"{value:.3f}"
+
+
 def header(*cells: str) -> None:
     print()
     row(*cells)
@@ -143,12 +148,12 @@ def by_halves(count: int, columns: dict[str, Callable[[Problem], float]]) -> Non
         table = []
         for name in names:
             table.append([column(Problem(name, count)) for column in columns.values()])
-            row(f"`{name}`", *(f"{value:.3f}" for value in table[-1]))
+            row(f"`{name}`", *map(cell, table[-1]))
         means = [
             stats.gmean(values) if "÷" in title else values.mean()
             for title, values in zip(columns, np.transpose(table), strict=True)
         ]
-        row(f"**{half}**", *(f"**{mean:.3f}**" for mean in means))
+        row(f"**{half}**", *(f"**{cell(mean)}**" for mean in means))
 
 
 def scores(counted: Callable[[int], int]) -> None:
