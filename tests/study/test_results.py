@@ -214,15 +214,15 @@ def test_a_table_with_few_values_gaps_and_a_constant_input(tmp_path):
 def test_an_automatic_degree_that_depends_on_the_rows_drawn(tmp_path):
     """Where the rare value is not drawn, the terms that it saves go to higher degrees of t."""
     t = np.linspace(0, 1, 60)
-    table = np.c_[np.arange(60) % 20 == 0, t, np.sin(12 * t)]
+    table = np.c_[np.arange(60) % 20 == 0, t, np.exp(t)]  # Each degree of t is a clear gain.
     np.savetxt(tmp_path / "runs.csv", table, delimiter=",", header="rare,t,y", comments="")
     keys = {"model": None, "data": "runs.csv", "methods": ["bootstrap"], "design_size": 14}
     store = run(tmp_path, degree="auto", replications=20, **keys)
     results = load(store)
     assert results.done.all()
     beyond = results.coefficients.isnull().all("term")
-    assert beyond.any()
-    assert (results.design_inputs.sel(input="rare")[beyond] == 0).all()
+    assert 0 < beyond.sum() < 20
+    np.testing.assert_array_equal(beyond, (results.design_inputs.sel(input="rare") == 0).all("run"))
     assert (results.selected.sum("term") == results.n_terms)[~beyond].all()
     assert verify_store(store, print).damaged == []
 
