@@ -69,7 +69,9 @@ def _sizes_without_each_run(training: Training) -> np.ndarray:
     """The size of the basis that each fold's search ends on; 0 where that takes a refit."""
     magnitudes = np.abs(training.y)
     second, first = np.sort(magnitudes)[-2:]
-    search = DegreeSearch(np.where(magnitudes < first, first, second))
+    largest = np.full(len(magnitudes), first)
+    largest[magnitudes.argmax()] = second
+    search = DegreeSearch(largest)
     unsure = np.zeros(len(magnitudes), dtype=bool)
     for size in basis_sizes(training.basis.terms, training.recipe.q_norm):
         factored = training.least_squares(np.arange(size))
