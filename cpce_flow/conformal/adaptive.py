@@ -17,6 +17,7 @@ from cpce_flow.conformal.ranks import Ranking, Ranks, bounds_around
 from cpce_flow.pce.basis import Basis
 from cpce_flow.pce.solvers.ols import LeastSquares
 from cpce_flow.pce.solvers.spread import Spread
+from cpce_flow.pce.threads import one_thread
 from cpce_flow.pce.training import Surrogate, Training
 
 # Up to this many runs, each is left out in turn.
@@ -55,6 +56,7 @@ class Adaptive(Predictor):
     errors: np.ndarray  # (runs,): the run's output, less its fold's prediction
     scales: np.ndarray  # (runs,): its fold's scale at the run
 
+    @one_thread()
     def block_bounds(self, x: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, ...]:
         centres, scales = (
             np.vstack(parts).T.take(self.labels, axis=1)
@@ -74,6 +76,7 @@ def fold_count(n_runs: int, options: Options) -> int:
     return min(n_runs, max(options.folds, _REFITTED_RUNS // n_runs))
 
 
+@one_thread()
 def adaptive(training: Training, options: Options, rng: np.random.Generator) -> Predictor:
     x, y = training.x, training.y
     labels = fold_labels(training, fold_count(len(y), options), rng)

@@ -22,6 +22,7 @@ from cpce_flow.pce.solvers.ols import midrange
 from cpce_flow.pce.solvers.posterior import LinearModel, Posterior
 from cpce_flow.pce.solvers.prior import Prior, prior_for
 from cpce_flow.pce.solvers.spread import Spread
+from cpce_flow.pce.threads import one_thread
 
 _FEWEST_ROUNDS, _MOST_ROUNDS, _STEPS = 3, 8, 3
 # Between those counts, the rounds go on while the noise falls below this share of what it was.
@@ -74,6 +75,7 @@ def term_budget(n_runs: int) -> int:
     return 2_000 if n_runs <= 600 else 4_000
 
 
+@one_thread()
 def solve(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> Fit:
     offset, coefficients = midrange(y), np.zeros(len(terms))
     half_range = float(y.max()) - offset

@@ -7,6 +7,7 @@ import numpy as np
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.lars import column_norms
 from cpce_flow.pce.solvers.ols import LeastSquares, midrange
+from cpce_flow.pce.threads import one_thread
 
 # Values closer than this share are tied, and the earlier term or set wins.
 TIE = 1e-9
@@ -15,6 +16,7 @@ TIE = 1e-9
 Proposer = Callable[[np.ndarray, np.ndarray], Iterable[np.ndarray]]
 
 
+@one_thread()
 def best_subset(psi: np.ndarray, y: np.ndarray, propose: Proposer) -> Fit:
     """The least-squares fit to the proposed set with the least corrected leave-one-out error."""
     best = _refit(psi, y, np.zeros(0, dtype=np.int64))
