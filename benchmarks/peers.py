@@ -26,7 +26,7 @@ from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.training import Training
 from cpce_flow.study.functions import FUNCTIONS
 
-POINTS, BRENT_POINTS, DESIGNS = 1_000, 4, 3
+POINTS, BRENT_POINTS, DESIGNS, ROUNDS = 1_000, 5, 4, 3
 LEVELS = [0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95]
 DEGREES = {"ols": {"ishigami": 5, "borehole": 2}, "lars": {"ishigami": 6, "borehole": 2}}
 
@@ -136,8 +136,13 @@ def floor(problem: Problem) -> np.ndarray:
     return linalg.solve_triangular(r, problem.phi.T, trans="T", check_finite=False).T @ q.T
 
 
-def mean_time(work: Callable[[Problem], object], problems: Sequence[Problem]) -> float:
-    return float(np.mean([best_time(partial(work, problem), 0.5) for problem in problems]))
+def mean_times(works: Sequence[Callable[[Problem], object]], problems: Sequence[Problem]) -> list:
+    """The best time of each work, averaged over the designs. They take turns, to share any noise."""
+    times = [
+        [[best_time(partial(work, problem), 0.1) for work in works] for problem in problems]
+        for _ in range(ROUNDS)
+    ]
+    return np.min(times, axis=0).mean(axis=0).tolist()
 
 
 COMPARISONS = [
@@ -156,10 +161,12 @@ def rows() -> Iterator[list[str]]:
             gap = np.median(np.abs(theirs - ours[:, : theirs.shape[1]])) / np.median(
                 ours[1] - ours[0]
             )
-            one = mean_time(partial(Problem.ours, method=method), problems)
-            seven = mean_time(partial(Problem.ours, method=method, level=LEVELS), problems)
-            other = mean_time(peer, problems) * POINTS / theirs.shape[1]
-            over_floor = f"{one / mean_time(floor, problems):.1f}×" if solver == "ols" else ""
+            works = [partial(Problem.ours, method=method, level=each) for each in (0.9, LEVELS)]
+            one, seven, other, *least = mean_times(
+                [*works, peer, *([floor] if solver == "ols" else [])], problems
+            )
+            other *= POINTS / theirs.shape[1]
+            over_floor = f"{one / least[0]:.1f}×" if least else ""
             times = [f"{1e3 * one:.1f} ms", f"{name} {1e3 * other:,.0f} ms", f"{other / one:,.0f}×"]
             yield [work, model, *times, over_floor, f"{seven / one:.2f}×", f"{gap:.0e}"]
 

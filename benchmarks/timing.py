@@ -7,11 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 
-def best_time(work: Callable[[], object], budget: float = 2.0) -> float:
-    """The shortest of at least three runs, repeated for about `budget` seconds."""
+def best_time(work: Callable[[], object], budget: float) -> float:
+    """The shortest run, of as many as start within `budget` seconds."""
     times: list[float] = []
-    while len(times) < 3 or sum(times) < budget:
-        started = time.perf_counter()
+    deadline = time.perf_counter() + budget
+    while (started := time.perf_counter()) < deadline or not times:
         work()
         times.append(time.perf_counter() - started)
     return min(times)

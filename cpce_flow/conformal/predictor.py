@@ -13,7 +13,7 @@ from cpce_flow.pce.training import Surrogate
 EXACT, DOUBLED, APPROXIMATE, NONE = "1-alpha", "1-2alpha", "approximate", "none"
 
 # Working arrays of this many numbers stay in the processor's cache.
-_BLOCK_NUMBERS = 2**16
+_BLOCK_NUMBERS = 100_000
 # Matrix products with fewer rows than this run well below their best speed.
 _LEAST_BLOCK = 256
 

@@ -12,7 +12,7 @@ from cpce_flow.conformal.sweep import unreachable
 from cpce_flow.errors import InputError, warn
 from cpce_flow.estimator.fitted import Domain, Fitted, Output
 from cpce_flow.pce.laws import Law, scipy_name
-from cpce_flow.pce.polynomials import distinct_values
+from cpce_flow.pce.polynomials import SAME_VALUE
 from cpce_flow.pce.training import Training
 
 # How often runs that do follow their laws are said to contradict them, at most.
@@ -53,7 +53,7 @@ def survey(x: np.ndarray, names: Sequence[str] | None, laws: Sequence[Law] | Non
         names=tuple(names or (f"x{j + 1}" for j in range(n_inputs))),
         named=names is not None,
         seen=np.array([columns[:, 0], columns[:, -1]]),
-        relations=_relations(x),
+        relations=_relations(x, columns[:, -1] - columns[:, 0]),
         anchor=x.mean(axis=0),
         support=np.array(supports).T.copy(),
         logarithmic=np.array(
@@ -81,14 +81,16 @@ def survey(x: np.ndarray, names: Sequence[str] | None, laws: Sequence[Law] | Non
     return domain
 
 
-def _relations(x: np.ndarray) -> np.ndarray:
+def _relations(x: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """The linear relations that all runs obey, scaled so that rounding keeps them below 1."""
-    varying = distinct_values(x) > 1
-    if not 1 < varying.sum() < len(x) - 1:  # So few runs always obey some.
+    varying = spans > SAME_VALUE * np.abs(x[0])
+    if not 1 < np.count_nonzero(varying) < len(x) - 1:  # So few runs always obey some.
         return np.empty((x.shape[1], 0))
-    spans = np.ptp(x[:, varying], axis=0)
-    scaled = (x[:, varying] - x[:, varying].mean(axis=0)) / spans
-    directions = np.linalg.eigh(scaled.T @ scaled)[1]
+    spans, columns = spans[varying], x.T[varying]
+    scaled = ((columns - columns.mean(axis=1, keepdims=True)) / spans[:, None]).T
+    squares, directions = np.linalg.eigh(scaled.T @ scaled)
+    if squares[0] > len(x) * _COLLINEAR**2:
+        return np.empty((x.shape[1], 0))
     strays = np.abs(scaled @ directions).max(axis=0)
     kept = strays < _COLLINEAR
     relations = np.zeros((x.shape[1], kept.sum()))
@@ -106,8 +108,7 @@ def check_support(domain: Domain, x: np.ndarray, rows: str) -> np.ndarray:
                 f"but it is {x[row, j]:g} in row {row} (from 0) of the {rows}. Mend the value, or "
                 "declare another law."
             )
-    affected = np.zeros(x.shape[1], dtype=bool)
-    affected[np.flatnonzero(domain.outside(x, domain.support)) % x.shape[1]] = True
+    affected = np.asarray(domain.outside(x, domain.support).any(axis=0))
     for j in np.flatnonzero(affected):
         low, high = domain.support[:, j]
         warn(

@@ -54,6 +54,7 @@ class Domain:
     def outside(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Which values pass the `ends` by more than rounding."""
         slack = SAME_VALUE * np.abs(self.seen).max(axis=0)
+        x = np.asfortranarray(x)  # NumPy is slow along short rows.
         return (x < ends[0] - slack) | (x > ends[1] + slack)
 
 

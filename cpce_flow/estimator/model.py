@@ -21,6 +21,7 @@ from cpce_flow.estimator.fitted import Fitted, draw_seed, fit_outputs
 from cpce_flow.pce.laws import Law, law_from_record, law_record
 from cpce_flow.pce.polynomials import distinct_values
 from cpce_flow.pce.recipe import Recipe
+from cpce_flow.pce.threads import one_thread
 from cpce_flow.pce.training import Training
 
 
@@ -31,7 +32,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     inputs : list or dict of frozen scipy laws, optional
         The law of each input. A dict picks the columns of a DataFrame by name. Without laws, the
-        polynomials are orthonormal over the runs.
+        polynomials are built from the runs.
     degree : int or "auto"
         The candidate terms are those with ‖α‖_q ≤ degree.
     q_norm : float
@@ -124,6 +125,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.grid_points = grid_points
         self.random_state = random_state
 
+    @one_thread()
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit the expansion and calibrate its intervals.
 
@@ -178,7 +180,10 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "extrapolated": ("point", fitted.domain.extrapolated(x), "outside the runs' range"),
         }
         return xr.Dataset(
-            {name: (*data, {"long_name": text}) for name, (*data, text) in variables.items()},
+            {
+                name: xr.Variable(axes, data, {"long_name": text}, fastpath=True)
+                for name, (axes, data, text) in variables.items()
+            },
             coords,
             attrs={"guarantee": self.guarantee_, "method": self.method_},
         )

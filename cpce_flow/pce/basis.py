@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from cpce_flow.pce.kernel import kernel
 from cpce_flow.pce.polynomials import Polynomials
 
 
@@ -19,9 +20,8 @@ class Basis:
         """The basis matrix, shape (points, terms), stored term by term."""
         degree, factors = self._factors
         values = self.polynomials.evaluate(x, degree).reshape((degree + 1) * x.shape[1], len(x))
-        product = values[factors[0]]
-        for factor in factors[1:]:
-            product *= values[factor]
+        product = np.empty((len(self.terms), len(x)))
+        _multiply(values, factors, x.shape[1], product)
         return product.T
 
     def restrict(self, kept: np.ndarray) -> "Basis":
@@ -37,7 +37,22 @@ class Basis:
         n_inputs = self.terms.shape[1]
         rows = np.sort(self.terms * n_inputs + np.arange(n_inputs), axis=1)
         interaction = max(1, np.count_nonzero(self.terms, axis=1).max())
-        return int(self.terms.max()), np.ascontiguousarray(rows[:, -interaction:].T)
+        return int(self.terms.max()), rows[:, ::-1][:, :interaction].copy()
+
+
+@kernel
+def _multiply(values: np.ndarray, factors: np.ndarray, n_inputs: int, product: np.ndarray) -> None:
+    """The first `n_inputs` rows of `values` have degree 0, and come last among the factors."""
+    for term in range(len(factors)):
+        out, first = product[term], values[factors[term, 0]]
+        second = values[factors[term, 1] if factors.shape[1] > 1 else 0]
+        for i in range(len(out)):
+            out[i] = first[i] * second[i]
+        for k in range(2, factors.shape[1]):
+            if factors[term, k] >= n_inputs:
+                further = values[factors[term, k]]
+                for i in range(len(out)):
+                    out[i] *= further[i]
 
 
 def term_degrees(terms: np.ndarray, q_norm: float) -> np.ndarray:

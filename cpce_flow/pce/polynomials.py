@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from cpce_flow.errors import InputError
+from cpce_flow.pce.kernel import kernel
 from cpce_flow.pce.laws import Law, is_discrete, law_parameters, scipy_name
 
 PLAIN, LOGARITHM, ASINH = 0, 1, 2
@@ -40,18 +41,14 @@ class Polynomials:
 
     def evaluate(self, x: np.ndarray, degree: int) -> np.ndarray:
         """Values of shape (degree + 1, inputs, points). Degrees that a family lacks are 0."""
-        u = (np.ascontiguousarray(x.T) - self.origin[:, None]) / self.unit[:, None]
-        for j in np.flatnonzero(self.transform):
+        u = np.subtract(x.T, self.origin[:, None], order="C")
+        u /= self.unit[:, None]
+        for j in self.transform.nonzero()[0]:
             u[j] = np.arcsinh(u[j]) if self.transform[j] == ASINH else self._logarithm(u[j], j)
+        if degree > self.a.shape[1]:
+            raise ValueError(f"These polynomials end at degree {self.a.shape[1]}.")
         values = np.empty((degree + 1, *u.shape))
-        values[0] = 1.0
-        back = np.where(np.isfinite(self.b), self.b, 0.0)
-        for k in range(degree):
-            following = np.subtract(u, self.a[:, k, None], out=values[k + 1])
-            if k:
-                following *= values[k]
-                following -= back[:, k - 1, None] * values[k - 1]
-            following /= self.b[:, k, None]
+        _recur(u, np.ascontiguousarray(self.a), np.ascontiguousarray(self.b), values)
         return values
 
     def _logarithm(self, u: np.ndarray, j: np.intp) -> np.ndarray:
@@ -61,6 +58,19 @@ class Polynomials:
                 f"the value {u.min() * self.unit[j] + self.origin[j]:g}."
             )
         return np.log(u)
+
+
+@kernel
+def _recur(u: np.ndarray, a: np.ndarray, b: np.ndarray, values: np.ndarray) -> None:
+    for j in range(len(u)):
+        for i in range(u.shape[1]):
+            values[0, j, i] = 1.0
+        for k in range(len(values) - 1):
+            centre, scale = a[j, k], 1 / b[j, k]
+            back = b[j, k - 1] if k and scale else 0.0
+            earlier, current, following = values[max(k - 1, 0), j], values[k, j], values[k + 1, j]
+            for i in range(u.shape[1]):
+                following[i] = ((u[j, i] - centre) * current[i] - back * earlier[i]) * scale
 
 
 class _Family(NamedTuple):

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cpce_flow.conformal.adaptive import fold_count
+from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, EXACT, NONE
 from cpce_flow.estimator import ConformalPCE
 from cpce_flow.tables.display import Record, records_json, text_table
@@ -22,9 +24,10 @@ _PROMISES = {
 
 
 def guarantee_text(model: ConformalPCE) -> str:
-    least = "0.8"
-    if model.method_ == "cv+":
-        least += " less a term that shrinks with more runs"
+    least, n_runs = "0.8", len(model._fitted.x)
+    folds = {"cv+": model.folds, "adaptive": fold_count(n_runs, Options(folds=model.folds))}
+    if folds.get(model.method_, n_runs) < n_runs:
+        least = f"{max(0.0, 0.8 - (2 / n_runs) ** 0.5):.2f}"
     return f"{model.guarantee_}: {_PROMISES[model.guarantee_].format(least=least)}"
 
 
@@ -63,7 +66,7 @@ def describe_text(model: ConformalPCE) -> str:
     ]
     for record in _records(found):
         parts += [_indices_text(record), _terms_text(record)]
-    over = "the runs' values of each input" if model.inputs is None else "the declared laws"
+    over = "laws that are estimated from the runs" if model.inputs is None else "the declared laws"
     parts.append(
         f"{found.attrs['assumption']}\nThey are those of the expansion, and the terms are "
         f"orthonormal, over {over}."

@@ -79,6 +79,17 @@ def piece_limit(walk: Walk) -> int:
 
 
 @subroutine
+def _correlate(columns: np.ndarray, residuals: np.ndarray, correlations: np.ndarray) -> None:
+    """Values and slopes in one pass, since reading the columns is most of a piece's cost."""
+    for j in range(len(columns)):
+        value = slope = 0.0
+        for i in range(columns.shape[1]):
+            value += columns[j, i] * residuals[VALUE, i]
+            slope += columns[j, i] * residuals[SLOPE, i]
+        correlations[VALUE, j], correlations[SLOPE, j] = value, slope
+
+
+@subroutine
 def solve_piece(walk: Walk) -> None:
     """With Ψ_A = QR and z = Qᵀy − λ R⁻ᵀ(w s): c = R⁻¹z, and the residuals are y − Qz."""
     k, active, n_terms = walk.size[0], walk.active, len(walk.signs)
@@ -94,12 +105,12 @@ def solve_piece(walk: Walk) -> None:
         for i in range(len(y)):
             residuals[i] = y[i]
         subtract(walk.q, k, z, residuals)
-        project(walk.columns, n_terms, residuals, walk.correlations[part])
         back_substitute(walk.r, k, z)
         for j in range(n_terms):
             walk.coefficients[part, j] = 0.0
         for j in range(k):
             walk.coefficients[part, active[j]] = z[j]
+    _correlate(walk.columns, walk.residuals, walk.correlations)
 
 
 @subroutine

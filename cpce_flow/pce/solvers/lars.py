@@ -95,17 +95,19 @@ def _fit_constant(lar: Lar, y: np.ndarray) -> None:
 
 
 @subroutine
-def _next_term(b: np.ndarray, a: np.ndarray, penalty: float, floor: float) -> tuple[int, float]:
+def _next_term(lar: Lar, penalty: float, floor: float) -> tuple[int, float]:
     """The first column whose |b + λa| reaches λ as λ falls from `penalty`, and that λ."""
-    entering, highest = -1, 0.0
+    b, a, reaches, highest = lar.b, lar.a, lar.work, 0.0
     for j in range(len(b)):
-        size = abs(b[j])
-        slack = 1 - math.copysign(1.0, b[j]) * a[j]
-        if size > highest * (1 + _TIE) * slack and size > floor:
-            reach = size / slack if size < penalty * slack else penalty
-            if reach > highest * (1 + _TIE):
-                entering, highest = j, reach
-    return entering, highest
+        size, slack = abs(b[j]), 1 - math.copysign(1.0, b[j]) * a[j]
+        reach = size / slack if size < penalty * slack else penalty
+        reaches[j] = reach if size > floor else 0.0
+    for j in range(len(b)):
+        highest = reaches[j] if reaches[j] > highest else highest
+    for j in range(len(b)):
+        if reaches[j] > highest * (1 - _TIE):
+            return j, reaches[j]
+    return -1, 0.0
 
 
 @subroutine
@@ -158,7 +160,7 @@ def least_angle_steps(lar: Lar, psi: np.ndarray, y: np.ndarray) -> int:
     k, penalty, trace = variable(1), math.inf, 1 / len(y)
     while True:
         lar.errors[k - 1] = _leave_one_out_error(lar, len(y) - k, trace)
-        term, lar.penalties[k - 1] = _next_term(lar.b, lar.a, penalty, floor)
+        term, lar.penalties[k - 1] = _next_term(lar, penalty, floor)
         if term < 0 or k == len(lar.order):
             return k
         weighted_sign = 0.0 if lar.greedy else math.copysign(1 / lar.scales[term], lar.b[term])
