@@ -22,7 +22,7 @@ SIZES = [
     (1_000, 3, 100),
 ]
 METHODS = {"Sparse full conformal": ("lars", "full-conformal"), "Default": ("auto", "auto")}
-IMPORTS = "import dask.distributed, matplotlib.figure, numba, pandas, scipy.stats, sklearn.base, xarray, zarr"
+IMPORTS = "import distributed, matplotlib.figure, numba, scipy.stats, sklearn.base, xarray, zarr"
 COMPILE = """
 import time
 from cpce_flow.conformal.methods import Recipe, warm_up

@@ -137,7 +137,7 @@ def floor(problem: Problem) -> np.ndarray:
 
 
 def mean_times(works: Sequence[Callable[[Problem], object]], problems: Sequence[Problem]) -> list:
-    """The best time of each work, averaged over the designs. They take turns, to share any noise."""
+    """Each work's best time, averaged over the designs. They take turns, to share any noise."""
     times = [
         [[best_time(partial(work, problem), 0.1) for work in works] for problem in problems]
         for _ in range(ROUNDS)

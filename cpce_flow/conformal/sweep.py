@@ -132,7 +132,9 @@ def _find_crossings(search: Search, residuals: np.ndarray, length: float, tie: f
             slope = slope if abs(slope) > PARALLEL else 0.0
             before = value if value != 0 else -slope
             search.signs[factor * n + i] = (before > 0) - (before < 0)
-            if before * slope < 0 and abs(value) <= length * abs(slope):
+            if (before * slope < 0) & (
+                abs(value) <= length * abs(slope)
+            ):  # One branch, seldom taken.
                 search.times[count], search.lines[count] = abs(value / slope), factor * n + i
                 count += 1
     return count

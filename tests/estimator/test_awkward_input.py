@@ -38,7 +38,6 @@ from tests.problems import SYMMETRIC, points, wavy
         ({"inputs": [stats.norm(0, -1)] * 2}, "do not make one norm law"),
         ({"inputs": [stats.lognorm(1)] * 2}, "'x1' is lognormal, so it must be above 0"),
     ],
-    ids=str,
 )
 def test_bad_settings_name_their_cause(settings, message):
     with pytest.raises(InputError, match=message):

@@ -142,7 +142,7 @@ def next_breakpoint(walk: Walk) -> tuple[float, int]:
         else:
             continue
         room = room if room > nil * unit else 0.0
-        if rate > still * unit and room < length * rate:
+        if (rate > still * unit) & (room < length * rate):  # One branch, seldom taken.
             length, term = room / rate, j
     return length, term
 
