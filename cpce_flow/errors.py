@@ -22,7 +22,8 @@ class CpceWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside this package."""
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cpce_flow."):
+    inside = ("cpce_flow.", "contextlib")  # The latter wraps the package's decorated functions.
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, CpceWarning, stacklevel=depth)
 
