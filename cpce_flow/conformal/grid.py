@@ -16,7 +16,7 @@ from cpce_flow.conformal.ranks import Ranking, Ranks
 from cpce_flow.conformal.sweep import LOWER, UPPER, unreachable
 from cpce_flow.pce.training import Surrogate, Training, learn
 
-TOO_LOW, CONFORMS, TOO_HIGH = -1, 0, 1
+TOO_LOW, TOO_HIGH = -1, 1  # A trial that conforms is 0.
 
 _BISECTIONS = 16
 # An end of the grid that still conforms this many doublings out gives an infinite bound.
