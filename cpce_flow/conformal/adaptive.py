@@ -12,7 +12,7 @@ import numpy as np
 
 from cpce_flow.conformal.folds import fold_labels, fold_surrogates
 from cpce_flow.conformal.options import Options
-from cpce_flow.conformal.predictor import DOUBLED, Predictor, overflow
+from cpce_flow.conformal.predictor import DOUBLED, Predictor, refuse_overflow
 from cpce_flow.conformal.ranks import Ranking, Ranks, bounds_around
 from cpce_flow.pce.basis import Basis
 from cpce_flow.pce.solvers.ols import LeastSquares
@@ -91,8 +91,7 @@ def adaptive(training: Training, options: Options, rng: np.random.Generator) -> 
             errors[out] = y[out] - psi @ surrogate.fit.coefficients
             scales[out] = spread.scale(psi)
         fitted.append((surrogate, spread))
-    if not (sound := np.isfinite(errors) & np.isfinite(scales)).all():
-        raise overflow(x[np.argmin(sound)])
+    refuse_overflow(x, np.isfinite(errors) & np.isfinite(scales))
     groups = (zip(*group, strict=True) for _, group in groupby(fitted, lambda f: id(f[0].basis)))
     fits = tuple(ScaledFits.of(list(surrogates), list(spreads)) for surrogates, spreads in groups)
     return Adaptive(DOUBLED, Ranking.of(len(y), options), fits, labels, errors, scales)

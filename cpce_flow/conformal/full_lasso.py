@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cpce_flow.conformal.options import Options
-from cpce_flow.conformal.predictor import APPROXIMATE, EXACT, Predictor, overflow
+from cpce_flow.conformal.predictor import APPROXIMATE, EXACT, Predictor, refuse_overflow
 from cpce_flow.conformal.ranks import Ranking, Ranks
 from cpce_flow.conformal.sweep import new_search
 from cpce_flow.conformal.trial_walk import search_points, with_room_for_a_run
@@ -38,8 +38,7 @@ class LassoConformal(Predictor):
     def rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The basis rows at `x` as the walk sees them, and the LASSO's predictions."""
         phi = np.ascontiguousarray(self.basis.evaluate(x)) - self.solution.means
-        if not (finite := np.isfinite(np.vecdot(phi, phi))).all():
-            raise overflow(x[np.argmin(finite)])
+        refuse_overflow(x, np.isfinite(np.vecdot(phi, phi)))
         return phi, self.solution.offset + phi @ self.solution.walk.coefficients[VALUE]
 
     def offsets(self, phi: np.ndarray, ranks: Ranks) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from cpce_flow.conformal.brent import TOLERANCE, Searches
 from cpce_flow.conformal.grid import search_span
 from cpce_flow.conformal.options import Options
-from cpce_flow.conformal.predictor import APPROXIMATE, Predictor, overflow
+from cpce_flow.conformal.predictor import APPROXIMATE, Predictor, refuse_overflow
 from cpce_flow.conformal.ranks import Ranking, Ranks
 from cpce_flow.pce.basis import Basis
 from cpce_flow.pce.kernel import kernel
@@ -47,8 +47,7 @@ class BrentWithRefits(Predictor):
 
     def block_bounds(self, x: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, ...]:
         phi, predictions = np.ascontiguousarray(self.basis.evaluate(x)), self.surrogate.predict(x)
-        if not (finite := np.isfinite(np.vecdot(phi, phi))).all():
-            raise overflow(x[np.argmin(finite)])
+        refuse_overflow(x, np.isfinite(np.vecdot(phi, phi)))
         psi = np.ascontiguousarray(np.vstack([self.basis.evaluate(self.x), phi[0]]))
         y = np.append(self.y, 0.0)
         lar = new_lar(len(y), psi.shape[1], max_steps=len(self.surrogate.fit.active) - 1)

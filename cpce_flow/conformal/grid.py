@@ -11,7 +11,7 @@ from functools import cache, partial
 import numpy as np
 
 from cpce_flow.conformal.options import Options
-from cpce_flow.conformal.predictor import APPROXIMATE, Predictor, overflow
+from cpce_flow.conformal.predictor import APPROXIMATE, Predictor, refuse_overflow
 from cpce_flow.conformal.ranks import Ranking, Ranks
 from cpce_flow.conformal.sweep import LOWER, UPPER, unreachable
 from cpce_flow.pce.training import Surrogate, Training, learn
@@ -46,8 +46,7 @@ class Grid(Predictor):
 
     def block_bounds(self, x: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, ...]:
         predictions, infinite = self.surrogate.predict(x), unreachable(ranks, self.ranking.n_scores)
-        if not (finite := np.isfinite(predictions)).all():
-            raise overflow(x[np.argmin(finite)])
+        refuse_overflow(x, np.isfinite(predictions))
         bounds = np.empty((2, len(ranks.upper), len(x)))
         bounds[LOWER], bounds[UPPER] = -np.inf, np.inf
         for point, prediction in enumerate(predictions):

@@ -51,8 +51,7 @@ class Predictor(ABC):
             parts = [self.block_bounds(x[block], ranks) for block in blocks(len(x), self.width)]
         bounds = Bounds(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
         sound = (bounds.lower < np.inf) & (bounds.upper > -np.inf)
-        if not sound.all():
-            raise overflow(x[np.argmin(sound.all(axis=0))])
+        refuse_overflow(x, np.asarray(sound.all(axis=0)))
         return bounds
 
     @property
@@ -81,8 +80,10 @@ class Predictor(ABC):
         return None if needed is None else f"level {level} needs at least {needed:,} runs"
 
 
-def overflow(point: np.ndarray) -> InputError:
-    return InputError(
-        f"The polynomials overflow at the point {point.tolist()}, which lies too far from the "
-        "runs. Check its units."
-    )
+def refuse_overflow(x: np.ndarray, sound: np.ndarray) -> None:
+    """Name the first of the points `x` whose numbers are not `sound`."""
+    if not sound.all():
+        raise InputError(
+            f"The polynomials overflow at the point {x[np.argmin(sound)].tolist()}, which lies too "
+            "far from the runs. Check its units."
+        )

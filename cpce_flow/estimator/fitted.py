@@ -8,7 +8,7 @@ import numpy as np
 from cpce_flow.conformal.folds import fit_folds, fold_labels
 from cpce_flow.conformal.methods import calibrate
 from cpce_flow.conformal.options import Options
-from cpce_flow.conformal.predictor import Predictor, blocks, overflow
+from cpce_flow.conformal.predictor import Predictor, blocks, refuse_overflow
 from cpce_flow.pce.checks import check_integer
 from cpce_flow.pce.polynomials import SAME_VALUE
 from cpce_flow.pce.training import Surrogate, Training
@@ -28,8 +28,7 @@ class Output:
         with np.errstate(over="ignore", invalid="ignore"):
             for block in blocks(len(x), len(self.surrogate.fit.active)):
                 prediction[block] = self.surrogate.predict(x[block])
-        if not (finite := np.isfinite(prediction)).all():
-            raise overflow(x[np.argmin(finite)])
+        refuse_overflow(x, np.isfinite(prediction))
         return prediction
 
 
