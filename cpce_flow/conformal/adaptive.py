@@ -86,8 +86,7 @@ def adaptive(training: Training, options: Options, rng: np.random.Generator) -> 
         out = labels == fold
         spread = surrogate.fit.spread or _leverage_spread(surrogate, x[~out])
         with np.errstate(over="ignore", invalid="ignore"):
-            shared = surrogate.basis is training.basis
-            psi = training.psi[out] if shared else surrogate.basis.evaluate(x[out])
+            psi = training.rows_of(surrogate.basis, out)
             errors[out] = y[out] - psi @ surrogate.fit.coefficients
             scales[out] = spread.scale(psi)
         fitted.append((surrogate, spread))

@@ -19,15 +19,22 @@ class Ensemble:
 
     @classmethod
     def of(cls, surrogates: Iterable[Surrogate]) -> "Ensemble":
-        bases, coefficients = [], []
-        for _, members in groupby(surrogates, key=lambda surrogate: id(surrogate.basis)):
-            group = list(members)
-            stacked = np.array([surrogate.fit.coefficients for surrogate in group])
-            used = np.asarray(stacked.any(axis=0))
+        groups = [list(group) for _, group in groupby(surrogates, lambda each: id(each.basis))]
+        return cls.trimmed(
+            (group[0].basis, np.array([each.fit.coefficients for each in group]))
+            for group in groups
+        )
+
+    @classmethod
+    def trimmed(cls, groups: Iterable[tuple[Basis, np.ndarray]]) -> "Ensemble":
+        """From bases with their coefficients, less the terms that no member of a group uses."""
+        bases, kept = [], []
+        for basis, coefficients in groups:
+            used = np.asarray(coefficients.any(axis=0))
             used[0] = True
-            bases.append(group[0].basis.restrict(used))
-            coefficients.append(stacked.compress(used, axis=1))
-        return cls(tuple(bases), tuple(coefficients))
+            bases.append(basis.restrict(used))
+            kept.append(coefficients.compress(used, axis=1))
+        return cls(tuple(bases), tuple(kept))
 
     @property
     def size(self) -> int:

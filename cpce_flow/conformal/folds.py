@@ -63,12 +63,11 @@ def fit_folds(training: Training, labels: np.ndarray) -> Folds:
         one_run_each = labels.max() == duplicate_groups(training.x, training.y).max()
         if one_run_each and (choices := recipes_choices(training, labels.max() + 1)):
             return Folds(*leave_each_out(training, labels, choices, training.refit))
-    surrogates = list(fold_surrogates(training, labels))
-    if all(surrogate.basis is training.basis for surrogate in surrogates):
-        coefficients = np.array([surrogate.fit.coefficients for surrogate in surrogates])
-        predictions = np.einsum("ij,ij->i", training.psi, coefficients[labels])
-    else:
-        predictions = np.empty(len(labels))
-        for fold, surrogate in enumerate(surrogates):
-            predictions[labels == fold] = surrogate.predict(training.x[labels == fold])
+    if (coefficients := training.refit_folds(labels)) is not None:
+        errors = training.y - np.vecdot(training.psi, coefficients[labels])
+        return Folds(labels, errors, Ensemble.trimmed([(training.basis, coefficients)]))
+    surrogates, predictions = list(fold_surrogates(training, labels)), np.empty(len(labels))
+    for fold, surrogate in enumerate(surrogates):
+        out = labels == fold
+        predictions[out] = training.rows_of(surrogate.basis, out) @ surrogate.fit.coefficients
     return Folds(labels, training.y - predictions, Ensemble.of(surrogates))

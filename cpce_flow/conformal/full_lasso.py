@@ -44,7 +44,7 @@ class LassoConformal(Predictor):
     def offsets(self, phi: np.ndarray, ranks: Ranks) -> np.ndarray:
         """The bounds less the predictions, shape (2, levels, points)."""
         base, bounds = self.solution.walk, np.empty((2, len(ranks.upper), len(phi)))
-        search = new_search(base.residuals[VALUE], ranks, hull=self.hull)
+        search = new_search(self.solution.residuals, ranks, hull=self.hull)
         if not search_points(with_room_for_a_run(base), base, phi, search, bounds):
             raise RunError(LOST_PATH)
         return bounds

@@ -15,7 +15,7 @@ from cpce_flow.conformal.predictor import APPROXIMATE, Predictor, refuse_overflo
 from cpce_flow.conformal.ranks import Ranking, Ranks
 from cpce_flow.pce.basis import Basis
 from cpce_flow.pce.kernel import kernel
-from cpce_flow.pce.solvers.lars import Lar, least_angle_steps, new_lar
+from cpce_flow.pce.solvers.least_angle import Lar, least_angle_steps, new_lar
 from cpce_flow.pce.training import Surrogate, Training
 
 # Distances, in brackets, at which a change of sign is looked for. Past the last there is no bound.
@@ -23,17 +23,15 @@ _PROBES = 2.0 ** np.arange(-8, 21)
 
 
 @kernel
-def _refit_each(
-    lar: Lar, psi: np.ndarray, y: np.ndarray, phi: np.ndarray, trials: np.ndarray, out: np.ndarray
-) -> None:
-    """Write each trial's residuals into `out`. The last row of `psi` and `y` is working space."""
-    new = len(y) - 1
+def _refit_each(lar: Lar, phi: np.ndarray, trials: np.ndarray, out: np.ndarray) -> None:
+    """Write each trial's residuals into `out`. The last run of `lar` is the one on trial."""
+    new = out.shape[1] - 1
     for trial in range(len(trials)):
-        y[new] = trials[trial]
-        for j in range(psi.shape[1]):
-            psi[new, j] = phi[trial, j]
-        least_angle_steps(lar, psi, y)
-        for i in range(len(y)):
+        lar.y[new] = trials[trial]
+        for j in range(phi.shape[1]):
+            lar.given[j, new] = phi[trial, j]
+        least_angle_steps(lar)
+        for i in range(new + 1):
             out[trial, i] = lar.residual[i]
 
 
@@ -48,13 +46,13 @@ class BrentWithRefits(Predictor):
     def block_bounds(self, x: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, ...]:
         phi, predictions = np.ascontiguousarray(self.basis.evaluate(x)), self.surrogate.predict(x)
         refuse_overflow(x, np.isfinite(np.vecdot(phi, phi)))
-        psi = np.ascontiguousarray(np.vstack([self.basis.evaluate(self.x), phi[0]]))
+        psi = np.vstack([self.basis.evaluate(self.x), phi[0]])
         y = np.append(self.y, 0.0)
-        lar = new_lar(len(y), psi.shape[1], max_steps=len(self.surrogate.fit.active) - 1)
+        lar = new_lar(psi, y, most=len(self.surrogate.fit.active))
 
         def refit(points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
             residuals = np.empty((len(points), len(y)))
-            _refit_each(lar, psi, y, phi[points], predictions[points] + offsets, residuals)
+            _refit_each(lar, phi[points], predictions[points] + offsets, residuals)
             return residuals
 
         searches = Searches.of(refit, ranks, len(self.y), len(x))

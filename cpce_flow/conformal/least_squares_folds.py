@@ -67,12 +67,8 @@ def recipes_choices(training: Training, n_folds: int) -> list[Choice]:
 
 def _sizes_without_each_run(training: Training) -> np.ndarray:
     """The size of the basis that each fold's search ends on; 0 where that takes a refit."""
-    magnitudes = np.abs(training.y)
-    second, first = np.sort(magnitudes)[-2:]
-    largest = np.full(len(magnitudes), first)
-    largest[magnitudes.argmax()] = second
-    search = DegreeSearch(largest)
-    unsure = np.zeros(len(magnitudes), dtype=bool)
+    search = DegreeSearch.of_folds(training.y, np.arange(len(training.y)))
+    unsure = np.zeros(len(training.y), dtype=bool)
     for size in basis_sizes(training.basis.terms, training.recipe.q_norm):
         factored = training.least_squares(np.arange(size))
         unsure |= search.open & (1 - factored.leverages <= _SETTLED)

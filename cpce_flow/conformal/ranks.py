@@ -66,22 +66,23 @@ class Ranking:
     def of(cls, n_scores: int, options: Options) -> "Ranking":
         return cls(n_scores, options.residuals == "absolute", float(options.lower_tail_share))
 
-    def tails(self, level: float) -> tuple[Fraction, Fraction]:
-        alpha = 1 - exact(level)
-        below = Fraction(0) if self.absolute else alpha * exact(self.lower_tail_share)
-        return below, alpha - below
-
     def at(self, levels: Sequence[float]) -> Ranks:
-        tails, places = [self.tails(level) for level in levels], self.n_scores + 1
-        return Ranks(
-            np.array([math.floor(below * places) for below, _ in tails]),
-            np.array([math.ceil((1 - above) * places) for _, above in tails]),
-            self.absolute,
-        )
+        lower, upper, _ = zip(*(_counts(self, level) for level in levels), strict=True)
+        return Ranks(np.array(lower), np.array(upper), self.absolute)
 
     def scores_needed(self, level: float) -> int:
         """The fewest scores that make each bound finite. A tail of zero asks for no bound."""
-        return max(math.ceil(1 / tail) - 1 for tail in self.tails(level) if tail)
+        return _counts(self, level)[2]
+
+
+@lru_cache(maxsize=1024)
+def _counts(ranking: Ranking, level: float) -> tuple[int, int, int]:
+    """k⁻, k⁺ and the scores needed."""
+    alpha, places = 1 - exact(level), ranking.n_scores + 1
+    below = Fraction(0) if ranking.absolute else alpha * exact(ranking.lower_tail_share)
+    above = alpha - below
+    needed = max(math.ceil(1 / tail) - 1 for tail in (below, above) if tail)
+    return math.floor(below * places), math.ceil((1 - above) * places), needed
 
 
 def signed_bounds(candidates: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, np.ndarray]:

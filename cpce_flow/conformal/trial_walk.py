@@ -9,6 +9,7 @@ import numpy as np
 
 from cpce_flow.conformal.sweep import TIED, Search, begin_point, end_point, sweep, wanted
 from cpce_flow.pce.kernel import inlined, kernel
+from cpce_flow.pce.products import norm, scale
 from cpce_flow.pce.solvers.homotopy import (
     SLOPE,
     VALUE,
@@ -21,30 +22,27 @@ from cpce_flow.pce.solvers.homotopy import (
     piece_limit,
     solve_piece,
 )
-from cpce_flow.pce.solvers.qr import fill_last_row, norm
+from cpce_flow.pce.solvers.qr import fill_row
 
 
 def with_room_for_a_run(base: Walk) -> Walk:
-    return new_walk(
-        np.pad(base.columns, [(0, 0), (0, 1)]), base.weights, np.append(base.y[VALUE], 0)
-    )
+    columns, y = base.columns[: len(base.signs), : base.n_rows], base.y[VALUE, : base.n_rows]
+    return new_walk(np.pad(columns, [(0, 0), (0, 1)]), base.weights, np.append(y, 0))
 
 
 @inlined
 def _set_out(walk: Walk, base: Walk, phi: np.ndarray, direction: int) -> None:
     """Put `walk` at the solution `base` with the basis row `phi` added, facing `direction`."""
-    k, n, prediction = base.size[0], base.y.shape[1], 0.0
+    k, n, prediction = base.size[0], base.n_rows, 0.0
     for j in range(len(phi)):
         walk.columns[j, n], walk.norms[j] = phi[j], math.sqrt(base.norms[j] ** 2 + phi[j] ** 2)
         walk.signs[j], walk.dependent[j] = base.signs[j], False
         prediction += phi[j] * base.coefficients[VALUE, j]
     for j in range(k):
+        scale(base.q[j], 1.0, walk.q[j])
+        scale(base.r[j], 1.0, walk.r[j])
         walk.active[j], walk.work[0, j], walk.q[j, n] = base.active[j], phi[base.active[j]], 0.0
-        for i in range(n):
-            walk.q[j, i] = base.q[j, i]
-        for i in range(j + 1):
-            walk.r[j, i] = base.r[j, i]
-    fill_last_row(walk.q, walk.r, k, walk.work[0])
+    fill_row(walk.q, walk.r, k, n, walk.work[0])
     walk.size[0], walk.penalty[VALUE] = k, base.penalty[VALUE]
     walk.y[VALUE, n], walk.y[SLOPE, n] = prediction, direction
     solve_piece(walk)
@@ -56,7 +54,7 @@ def _step(walk: Walk, length: float, term: int) -> bool:
     cross_breakpoint(walk, length, term)
     if is_optimal(walk):
         return True
-    new = walk.y.shape[1] - 1
+    new = walk.n_rows - 1
     direction = walk.y[SLOPE, new]
     solved = descend(walk, walk.penalty[VALUE])
     walk.y[SLOPE, new] = direction
@@ -105,7 +103,7 @@ def trace_path(
     0 if `pieces` is too short, and −1 if the path is lost.
     """
     _set_out(walk, base, phi, direction)
-    distance, rows = 0.0, walk.y.shape[1]
+    distance, rows = 0.0, walk.n_rows
     for piece in range(piece_limit(walk)):
         if piece == len(pieces):
             return 0

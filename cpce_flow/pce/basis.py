@@ -1,7 +1,7 @@
 """Multivariate bases: which products of polynomials to take, and their values."""
 
 from dataclasses import astuple, dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,10 +18,9 @@ class Basis:
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """The basis matrix, shape (points, terms), stored term by term."""
-        degree, factors = self._factors
-        values = self.polynomials.evaluate(x, degree).reshape((degree + 1) * x.shape[1], len(x))
-        product = np.empty((len(self.terms), len(x)))
-        _multiply(values, factors, x.shape[1], product)
+        terms = self.terms.copy()  # Numba would compile again for an array that is read-only.
+        values, product = self.polynomials.evaluate(x, terms.max()), np.empty((len(terms), len(x)))
+        _multiply(values, terms, product)
         return product.T
 
     def restrict(self, kept: np.ndarray) -> "Basis":
@@ -31,28 +30,24 @@ class Basis:
         mine, theirs = ([basis.terms, *astuple(basis.polynomials)] for basis in (self, other))
         return all(map(np.array_equal, mine, theirs))
 
-    @cached_property
-    def _factors(self) -> tuple[int, np.ndarray]:
-        """The top degree, and each term's factors as rows of the table of polynomial values."""
-        n_inputs = self.terms.shape[1]
-        rows = np.sort(self.terms * n_inputs + np.arange(n_inputs), axis=1)
-        interaction = max(1, np.count_nonzero(self.terms, axis=1).max())
-        return int(self.terms.max()), rows[:, ::-1][:, :interaction].copy()
-
 
 @kernel
-def _multiply(values: np.ndarray, factors: np.ndarray, n_inputs: int, product: np.ndarray) -> None:
-    """The first `n_inputs` rows of `values` have degree 0, and come last among the factors."""
-    for term in range(len(factors)):
-        out, first = product[term], values[factors[term, 0]]
-        second = values[factors[term, 1] if factors.shape[1] > 1 else 0]
-        for i in range(len(out)):
-            out[i] = first[i] * second[i]
-        for k in range(2, factors.shape[1]):
-            if factors[term, k] >= n_inputs:
-                further = values[factors[term, k]]
+def _multiply(values: np.ndarray, terms: np.ndarray, product: np.ndarray) -> None:
+    """Each row is written once for its first two factors, and again for each further one."""
+    for term in range(len(terms)):
+        out, so_far, count = product[term], values[0, 0], 0
+        for j in range(terms.shape[1]):
+            if terms[term, j]:
+                factor, count = values[terms[term, j], j], count + 1
+                if count == 1:
+                    so_far = factor
+                    continue
                 for i in range(len(out)):
-                    out[i] *= further[i]
+                    out[i] = so_far[i] * factor[i]
+                so_far = out
+        if count < 2:
+            for i in range(len(out)):
+                out[i] = so_far[i]
 
 
 def term_degrees(terms: np.ndarray, q_norm: float) -> np.ndarray:

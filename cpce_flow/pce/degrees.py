@@ -3,6 +3,7 @@
 import numpy as np
 
 from cpce_flow.pce.basis import term_degrees
+from cpce_flow.pce.tolerances import ROUNDING, TIE
 
 # The search ends after this many degrees in a row that bring no gain.
 _PATIENCE = 3
@@ -17,10 +18,18 @@ class DegreeSearch:
     """One search, or an array of them side by side. `largest` is each one's greatest |y|."""
 
     def __init__(self, largest: np.ndarray) -> None:
-        self._rounding = (1e-13 * largest) ** 2  # A gain below this is none.
+        self._rounding = (ROUNDING * largest) ** 2  # A gain below this is none.
         self._least = np.full(largest.shape, np.inf)
         self._idle = np.zeros(largest.shape, dtype=int)
         self.sizes = np.zeros(largest.shape, dtype=int)  # of the best basis so far
+
+    @classmethod
+    def of_folds(cls, y: np.ndarray, labels: np.ndarray) -> "DegreeSearch":
+        """A search for each fold, on the outputs of all the other folds."""
+        magnitudes = np.abs(y)
+        largest, holder = np.full(labels.max() + 1, magnitudes.max()), labels[magnitudes.argmax()]
+        largest[holder] = magnitudes[labels != holder].max()
+        return cls(largest)
 
     @property
     def open(self) -> np.ndarray:
@@ -28,7 +37,7 @@ class DegreeSearch:
 
     def offer(self, size: int, errors: np.ndarray | float) -> np.ndarray:
         """Take the next degree's errors, and return where it is now the best."""
-        gain = errors < self._least * (1 - 1e-9) - self._rounding
+        gain = errors < self._least * (1 - TIE) - self._rounding
         best = self.open & (gain | (self.sizes == 0))
         self._least, self.sizes = (
             np.where(best, errors, self._least),

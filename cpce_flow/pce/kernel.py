@@ -49,8 +49,7 @@ event.register("numba:compile", _announcement)
 def _digest_of_kernels() -> str:
     package = Path(__file__).parents[1]
     files = sorted([*package.glob("pce/**/*.py"), *package.glob("conformal/*.py")])
-    sources = [text for text in map(Path.read_bytes, files) if b"pce.kernel import" in text]
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:8]
 
 
 def kernel(function: _Function) -> _Function:

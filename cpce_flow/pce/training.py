@@ -23,6 +23,9 @@ from cpce_flow.pce.solvers import SOLVERS
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.ols import LeastSquares
 
+# Folds × runs × terms that LARS gets through in a fraction of a second.
+_ONE_CALL = 20_000_000
+
 
 @dataclass(frozen=True)
 class Surrogate:
@@ -98,6 +101,10 @@ class Training:
         """The numbers of the terms that the solver chose among: those of the selected degree."""
         return np.arange(self.surrogate.fit.searched or len(self.basis.terms))
 
+    def rows_of(self, basis: Basis, rows: np.ndarray) -> np.ndarray:
+        """The matrix of a refit's basis at these runs."""
+        return self.psi[rows] if basis is self.basis else basis.evaluate(self.x[rows])
+
     def least_squares(self, active: np.ndarray) -> LeastSquares:
         """The factored basis matrix of these terms."""
         if np.array_equal(active, np.arange(len(self.basis.terms))):
@@ -116,6 +123,31 @@ class Training:
         if self._keeps_basis(len(y), len(y) if once else len(np.unique(rows))):
             return Surrogate(self.basis, learn(self.psi[rows], y, self.basis.terms, self.recipe))
         return replace(self, x=self.x[rows], y=y).surrogate
+
+    def refit_folds(self, labels: np.ndarray) -> np.ndarray | None:
+        """The coefficients of `refit` without each fold, shape (folds, terms), in one call.
+
+        None if the solver has no such call, if the folds need bases of their own, or if the call
+        would be long. It could not be interrupted, and would save nothing.
+        """
+        solve_folds, sizes = SOLVERS[self.recipe.solver].solve_folds, np.bincount(labels)
+        if solve_folds is None or len(sizes) * self.psi.size > _ONE_CALL:
+            return None
+        if not all(self._keeps_basis(n, n) for n in set((len(labels) - sizes).tolist())):
+            return None
+        if self.recipe.degree != "auto" or len(self.basis.terms) == 1:
+            return solve_folds(self.psi, self.y, labels)[0]
+        search, best = (
+            DegreeSearch.of_folds(self.y, labels),
+            np.zeros((len(sizes), self.psi.shape[1])),
+        )
+        for size in basis_sizes(self.basis.terms, self.recipe.q_norm):
+            coefficients, errors = solve_folds(self.psi[:, :size], self.y, labels)
+            better = search.offer(size, errors)
+            best[better, :size] = coefficients[better]
+            if not search.open.any():
+                break
+        return best
 
     def _keeps_basis(self, n_rows: int, n_different: int) -> bool:
         """Whether any such subset of the rows would build the very basis that all of them do."""

@@ -8,7 +8,6 @@ from online_cp import ConformalRidgeRegressor
 
 from cpce_flow.conformal.sweep import new_search
 from cpce_flow.conformal.trial_walk import search_points, trace_path, with_room_for_a_run
-from cpce_flow.pce.solvers.homotopy import VALUE
 from tests import brute_force
 from tests.problems import assert_same_bounds, factorial, points, predictor, problem, train, wavy
 
@@ -186,7 +185,7 @@ def test_a_walk_that_has_drifted_is_solved_again():
     (phi, _), ranks = exact.rows(points(5, 3, 1)), exact.ranking.at([0.9])
     base, expected = exact.solution.walk, exact.offsets(phi, ranks)
     spoilt = base._replace(r=base.r * (1 + 1e-5 * np.random.default_rng(0).random(base.r.shape)))
-    found, search = np.empty_like(expected), new_search(base.residuals[VALUE], ranks, hull=True)
+    found, search = np.empty_like(expected), new_search(exact.solution.residuals, ranks, hull=True)
     assert search_points(with_room_for_a_run(base), spoilt, phi, search, found)
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 

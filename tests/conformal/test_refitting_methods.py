@@ -163,7 +163,7 @@ def test_jackknife_matches_mapie():
 def test_a_long_wait_is_announced(monkeypatch):
     monkeypatch.setattr(folds, "_LONG_WAIT", -1)
     with pytest.warns(CpceWarning, match="each of 101 folds"):
-        predictor("jackknife+", problem(101, 1, 0, degree=2, solver="lars"))
+        predictor("jackknife+", problem(101, 1, 0, degree=2, solver="sp"))
 
 
 @both_residuals

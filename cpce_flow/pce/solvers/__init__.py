@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from cpce_flow.pce.recipe import Recipe
-from cpce_flow.pce.solvers import bayes, bcs, lars, lasso, ols, omp, sp
+from cpce_flow.pce.solvers import bayes, bcs, lars, lasso, ols, sp
 from cpce_flow.pce.solvers.fit import Fit
 
 
@@ -22,13 +23,20 @@ class Solver:
     term_budget: Callable[[int], int] = _sparse_budget
     # Whether it weighs the degrees itself, and so is called once, with all candidates.
     learns_degree: bool = False
+    # (basis matrix, outputs, each run's fold): the coefficients and the error of `solve` without
+    # each fold, for a solver that is so quick that a call for each would cost more than the work.
+    solve_folds: (
+        Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None
+    ) = None
 
 
 SOLVERS: dict[str, Solver] = {
     "ols": Solver(ols.solve, term_budget=lambda n_runs: min(n_runs - 2, 1_000)),
-    "lars": Solver(lars.solve),
+    "lars": Solver(lars.solve, solve_folds=lars.solve_folds),
     "lasso": Solver(lasso.solve),
-    "omp": Solver(omp.solve),
+    "omp": Solver(
+        partial(lars.solve, greedy=True), solve_folds=partial(lars.solve_folds, greedy=True)
+    ),
     "sp": Solver(sp.solve),
     "bcs": Solver(bcs.solve),
     "auto": Solver(bayes.solve, bayes.term_budget, learns_degree=True),

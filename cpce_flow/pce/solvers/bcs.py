@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.pce.kernel import kernel, subroutine
+from cpce_flow.pce.lanes import pad, padded_zeros
+from cpce_flow.pce.products import project
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers.fit import Fit
-from cpce_flow.pce.solvers.qr import project
-from cpce_flow.pce.solvers.subsets import TIE, best_subset
+from cpce_flow.pce.solvers.subsets import best_subset
+from cpce_flow.pce.tolerances import TIE
 
 # The noise variances, for outputs of unit norm.
 _NOISES = 3.0 ** -np.arange(1, 50)
@@ -45,10 +47,19 @@ class Machine(NamedTuple):
 
 def new_machine(columns: np.ndarray, y: np.ndarray, room: int) -> Machine:
     n_terms = len(columns)
-    start = [columns, np.vecdot(columns, columns), columns @ y, np.zeros(n_terms)]
-    sets = [np.full(n_terms, -1), np.zeros(room, np.int64)]
-    shapes = [(room, room), (room,), (room,), (len(y),), (n_terms,)]
-    return Machine(*start, *sets, *map(np.zeros, shapes))
+    return Machine(
+        columns=pad(columns),
+        sparsity=np.vecdot(columns, columns),
+        quality=columns @ y,
+        variances=np.zeros(n_terms),
+        places=np.full(n_terms, -1),
+        active=np.zeros(room, np.int64),
+        covariance=np.zeros((room, room)),
+        mean=np.zeros(room),
+        direction=np.zeros(room),
+        image=padded_zeros(len(y)),
+        overlaps=padded_zeros(n_terms),
+    )
 
 
 @subroutine
@@ -84,7 +95,7 @@ def _update(machine: Machine, k: int, weight: float, shift: float) -> None:
         for i in range(len(column)):
             machine.image[i] += along * column[i]
     project(machine.columns, len(machine.columns), machine.image, machine.overlaps)
-    for j in range(len(machine.columns)):
+    for j in range(len(machine.sparsity)):
         machine.sparsity[j] -= weight * machine.overlaps[j] * machine.overlaps[j]
         machine.quality[j] -= shift * machine.overlaps[j]
 

@@ -13,15 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.pce.kernel import kernel, subroutine, variable
-from cpce_flow.pce.solvers.qr import (
-    add_column,
-    back_substitute,
-    drop_column,
-    forward_substitute,
-    norm,
-    project,
-    subtract,
-)
+from cpce_flow.pce.lanes import in_lanes, pad, padded_zeros
+from cpce_flow.pce.products import largest, norm, project_both, scale, subtract
+from cpce_flow.pce.solvers.qr import add_column, back_substitute, drop_column, forward_substitute
 
 VALUE, SLOPE = 0, 1
 
@@ -33,6 +27,7 @@ _DRIFT = 1e-9
 class Walk(NamedTuple):
     """The state on one linear piece. Arrays with two rows hold a VALUE and its SLOPE."""
 
+    n_rows: int  # Arrays that take part in products are padded.
     columns: np.ndarray  # (terms, rows)
     norms: np.ndarray  # (terms,)
     weights: np.ndarray  # (terms,): 0 for the constant, infinite for a term that is barred
@@ -47,70 +42,58 @@ class Walk(NamedTuple):
     coefficients: np.ndarray  # (2, terms)
     residuals: np.ndarray  # (2, rows)
     correlations: np.ndarray  # (2, terms)
-    work: np.ndarray  # (2, terms + 1)
+    work: np.ndarray  # (3, terms + 1)
 
 
 def new_walk(columns: np.ndarray, weights: np.ndarray, y: np.ndarray) -> Walk:
     n_terms, n_rows = columns.shape
     room = min(n_terms, n_rows) + 1
     return Walk(
-        columns=np.array(columns, order="C"),
+        n_rows=n_rows,
+        columns=pad(columns),
         norms=np.linalg.norm(columns, axis=1),
         weights=np.concatenate([[0.0], weights[1:]]),
-        y=np.array([y, np.zeros(n_rows)]),
+        y=pad(np.array([y, np.zeros(n_rows)])),
         penalty=np.zeros(2),
         size=np.zeros(1, dtype=np.int64),
         active=np.zeros(room, dtype=np.int64),
         signs=np.zeros(n_terms),
         dependent=np.zeros(n_terms, dtype=bool),
-        q=np.zeros((room, n_rows)),
-        r=np.zeros((room, room)),
+        q=padded_zeros(room, n_rows),
+        r=padded_zeros(room, room),
         coefficients=np.zeros((2, n_terms)),
-        residuals=np.zeros((2, n_rows)),
-        correlations=np.zeros((2, n_terms)),
-        work=np.zeros((2, n_terms + 1)),
+        residuals=padded_zeros(2, n_rows),
+        correlations=padded_zeros(2, n_terms),
+        work=padded_zeros(3, n_terms + 1),
     )
 
 
 @subroutine
 def piece_limit(walk: Walk) -> int:
     """Far more pieces than any path has. A walk that needs more is going in circles."""
-    return 1_000 + 50 * (walk.columns.shape[0] + walk.columns.shape[1])
-
-
-@subroutine
-def _correlate(columns: np.ndarray, residuals: np.ndarray, correlations: np.ndarray) -> None:
-    """Values and slopes in one pass, since reading the columns is most of a piece's cost."""
-    for j in range(len(columns)):
-        value = slope = 0.0
-        for i in range(columns.shape[1]):
-            value += columns[j, i] * residuals[VALUE, i]
-            slope += columns[j, i] * residuals[SLOPE, i]
-        correlations[VALUE, j], correlations[SLOPE, j] = value, slope
+    return 1_000 + 50 * (len(walk.signs) + walk.n_rows)
 
 
 @subroutine
 def solve_piece(walk: Walk) -> None:
     """With Ψ_A = QR and z = Qᵀy − λ R⁻ᵀ(w s): c = R⁻¹z, and the residuals are y − Qz."""
     k, active, n_terms = walk.size[0], walk.active, len(walk.signs)
-    shrinkage, z = walk.work[0], walk.work[1]
+    z, shrinkage = walk.work, walk.work[2]
+    project_both(walk.q, k, walk.y, z)
     for j in range(k):
         shrinkage[j] = walk.weights[active[j]] * walk.signs[active[j]]
     forward_substitute(walk.r, k, shrinkage)
     for part in range(2):
-        y, residuals = walk.y[part], walk.residuals[part]
-        project(walk.q, k, y, z)
         for j in range(k):
-            z[j] -= walk.penalty[part] * shrinkage[j]
-        for i in range(len(y)):
-            residuals[i] = y[i]
-        subtract(walk.q, k, z, residuals)
-        back_substitute(walk.r, k, z)
+            z[part, j] -= walk.penalty[part] * shrinkage[j]
+        scale(walk.y[part], 1.0, walk.residuals[part])
+        subtract(walk.q, k, z[part], walk.residuals[part])
+        back_substitute(walk.r, k, z[part])
         for j in range(n_terms):
             walk.coefficients[part, j] = 0.0
         for j in range(k):
-            walk.coefficients[part, active[j]] = z[j]
-    _correlate(walk.columns, walk.residuals, walk.correlations)
+            walk.coefficients[part, active[j]] = z[part, j]
+    project_both(walk.columns, n_terms, walk.residuals, walk.correlations)
 
 
 @subroutine
@@ -127,30 +110,41 @@ def next_breakpoint(walk: Walk) -> tuple[float, int]:
     nil = _ROUNDING / 100 * _magnitude(walk, variable(VALUE))
     still = _ROUNDING * 10 * _magnitude(walk, variable(SLOPE))
     penalty, fall = walk.penalty[VALUE], walk.penalty[SLOPE]
-    length, term = math.inf, -1
-    for j in range(1, len(walk.signs)):
-        sign, weight, size = walk.signs[j], walk.weights[j], walk.norms[j]
-        if sign != 0:
-            room = sign * walk.coefficients[VALUE, j] * size
-            rate = -sign * walk.coefficients[SLOPE, j] * size
-            unit = 1.0
-        elif weight < math.inf and not walk.dependent[j]:
-            side = _entering_sign(walk.correlations, j, penalty, fall)
-            room = penalty * weight - side * walk.correlations[VALUE, j]
-            rate = side * walk.correlations[SLOPE, j] - fall * weight
-            unit = size
-        else:
-            continue
-        room = room if room > nil * unit else 0.0
-        if (rate > still * unit) & (room < length * rate):  # One branch, seldom taken.
-            length, term = room / rate, j
-    return length, term
+    urgencies = walk.work[0]
+    for j in range(len(walk.signs), len(urgencies)):
+        urgencies[j] = 0.0
+    for j in range(len(walk.signs)):
+        value, slope = walk.correlations[VALUE, j], walk.correlations[SLOPE, j]
+        weight, size = walk.weights[j], walk.norms[j]
+        side = _entering_sign(value, slope, penalty, fall)
+        room, rate = penalty * weight - side * value, side * slope - fall * weight
+        barred = (weight == math.inf) | walk.dependent[j]
+        urgencies[j] = _urgency(room, 0.0 if barred else rate, nil * size, still * size)
+    urgencies[0] = 0.0
+    for j in walk.active[1 : walk.size[0]]:
+        signed = walk.signs[j] * walk.norms[j]
+        room, rate = signed * walk.coefficients[VALUE, j], -signed * walk.coefficients[SLOPE, j]
+        urgencies[j] = _urgency(room, rate, nil, still)
+    highest = largest(urgencies)
+    if highest == 0:
+        return math.inf, -1
+    term = 1
+    while urgencies[term] < highest:
+        term += 1
+    return 1 / highest, term
 
 
 @subroutine
-def _entering_sign(correlations: np.ndarray, j: int, penalty: float, fall: float) -> float:
+def _urgency(room: float, rate: float, nil: float, still: float) -> float:
+    """The inverse of the distance in which `room` is used up; 0 if it never is."""
+    urgency = rate / (room if room > nil else 0.0)
+    return urgency if rate > still else 0.0
+
+
+@subroutine
+def _entering_sign(value: float, slope: float, penalty: float, fall: float) -> float:
     """The sign of the bound that a term heads for: that of the slope of correlation / λ."""
-    return math.copysign(1.0, correlations[SLOPE, j] * penalty - correlations[VALUE, j] * fall)
+    return math.copysign(1.0, slope * penalty - value * fall)
 
 
 @subroutine
@@ -167,12 +161,14 @@ def cross_breakpoint(walk: Walk, length: float, term: int) -> None:
             walk.dependent[j] = False
         walk.signs[term], walk.size[0] = 0.0, k - 1
     elif add_column(walk.q, walk.r, k, walk.columns[term], walk.work[0]):
-        sign = _entering_sign(walk.correlations, term, walk.penalty[VALUE], walk.penalty[SLOPE])
+        value, slope = walk.correlations[VALUE, term], walk.correlations[SLOPE, term]
+        sign = _entering_sign(value, slope, walk.penalty[VALUE], walk.penalty[SLOPE])
         walk.signs[term], active[k], walk.size[0] = sign, term, k + 1
     else:
         walk.dependent[term] = True
-    for i in range(walk.y.shape[1]):
-        walk.y[VALUE, i] += length * walk.y[SLOPE, i]
+    y = in_lanes(walk.y)
+    for i in range(y.shape[1]):
+        y[VALUE, i] += length * y[SLOPE, i]
     walk.penalty[VALUE] += length * walk.penalty[SLOPE]
     solve_piece(walk)
 
@@ -182,13 +178,17 @@ def is_optimal(walk: Walk) -> bool:
     """Whether the Karush–Kuhn–Tucker conditions hold where the piece starts."""
     slack = _DRIFT * _magnitude(walk, variable(VALUE))
     faults = 0
-    for j in range(1, len(walk.signs)):
-        sign, size = walk.signs[j], walk.norms[j]
-        correlation, bound = walk.correlations[VALUE, j], walk.penalty[VALUE] * walk.weights[j]
-        excess = abs(correlation - sign * bound) if sign != 0 else abs(correlation) - bound
-        faults += not excess <= slack * size
-        wrong_way = -sign * walk.coefficients[VALUE, j]
-        if wrong_way * size > slack:  # Among nearly dependent terms, that may change nothing.
+    signs, norms, correlations = walk.signs[1:], walk.norms[1:], walk.correlations[VALUE, 1:]
+    weights, penalty = walk.weights[1:], walk.penalty[VALUE]
+    for j in range(len(signs)):
+        bound = penalty * weights[j]
+        off, over = abs(correlations[j] - signs[j] * bound), abs(correlations[j]) - bound
+        faults += not (off if signs[j] != 0 else over) <= slack * norms[j]
+    for j in walk.active[1 : walk.size[0]]:
+        wrong_way = -walk.signs[j] * walk.coefficients[VALUE, j]
+        if (
+            wrong_way * walk.norms[j] > slack
+        ):  # Among nearly dependent terms, that may change nothing.
             faults += wrong_way * _distance_from_others(walk, j) > slack
     return faults == 0
 
@@ -197,10 +197,10 @@ def is_optimal(walk: Walk) -> bool:
 def _distance_from_others(walk: Walk, term: int) -> float:
     """How far an active column lies from the span of the other active ones."""
     k, unit = walk.size[0], walk.work[0]
-    for j in range(k):
-        unit[j] = walk.active[j] == term
+    for j in range(len(unit)):
+        unit[j] = j < k and walk.active[j] == term
     forward_substitute(walk.r, k, unit)
-    return 1 / norm(unit[:k])
+    return 1 / norm(unit)
 
 
 @kernel

@@ -8,8 +8,8 @@ from cpce_flow.errors import RunError
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.homotopy import VALUE, Walk, descend, new_walk
-from cpce_flow.pce.solvers.lars import FLAT
 from cpce_flow.pce.solvers.ols import LeastSquares, midrange
+from cpce_flow.pce.tolerances import FLAT
 
 LOST_PATH = (
     "The LASSO path could not be followed to working precision, because terms of the basis "
@@ -31,6 +31,10 @@ class LassoSolution:
     @property
     def active(self) -> np.ndarray:
         return self.walk.active[: self.walk.size[0]]
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.walk.residuals[VALUE, : self.walk.n_rows]
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -13,11 +13,10 @@ from scipy.linalg import lapack
 
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers.fit import Fit
+from cpce_flow.pce.tolerances import LEVERAGE_TOLERANCE
 
 # Singular values below this share of the largest count as zero.
-RANK_TOLERANCE = 1e-11
-# A leverage this close to 1 is 1: the fit passes through that run, whatever its output.
-LEVERAGE_TOLERANCE = 1e-9
+_RANK_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class LeastSquares:
         n_runs, n_terms = psi.shape
         if n_runs >= n_terms:
             q, r = linalg.qr(psi, mode="economic", check_finite=False)
-            if lapack.dtrcon(r)[0] > 100 * RANK_TOLERANCE:
+            if lapack.dtrcon(r)[0] > 100 * _RANK_TOLERANCE:
                 solution_map = linalg.solve_triangular(r, q.T, check_finite=False)
                 return cls(q, solution_map, np.empty((n_terms, 0)))
         return cls._factor_dependent(psi)
@@ -45,7 +44,7 @@ class LeastSquares:
         u, s, vt = linalg.svd(
             psi[:, 1:] - means, full_matrices=n_runs < n_terms, lapack_driver="gesvd"
         )
-        rank = np.count_nonzero(s > RANK_TOLERANCE * max(s.max(), np.sqrt(n_runs)))
+        rank = np.count_nonzero(s > _RANK_TOLERANCE * max(s.max(), np.sqrt(n_runs)))
         u = u[:, :rank] - u[:, :rank].mean(axis=0)
         slopes = (vt[:rank].T / s[:rank]) @ u.T
         unseen = vt[rank:].T

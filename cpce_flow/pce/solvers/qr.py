@@ -1,7 +1,7 @@
-"""A QR factorisation that gains and loses columns, and the loops that it is made of.
+"""A QR factorisation that gains and loses columns.
 
 Both factors are stored column by column: `q[j]` and `r[j]` are the j-th columns of Q and R.
-`k` is the number of columns in use.
+Q is padded. `k` is the number of columns in use.
 """
 
 import math
@@ -9,36 +9,11 @@ import math
 import numpy as np
 
 from cpce_flow.pce.kernel import subroutine
+from cpce_flow.pce.lanes import in_lanes
+from cpce_flow.pce.products import norm, project, scale, subtract
 
 # A column depends on the others if this share of its norm, or less, lies outside their span.
-DEPENDENT = 1e-9
-
-
-@subroutine
-def norm(vector: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(vector)):
-        total += vector[i] * vector[i]
-    return math.sqrt(total)
-
-
-@subroutine
-def project(rows: np.ndarray, k: int, vector: np.ndarray, out: np.ndarray) -> None:
-    """out[:k] = rows[:k] @ vector"""
-    for j in range(k):
-        total = 0.0
-        for i in range(len(vector)):
-            total += rows[j, i] * vector[i]
-        out[j] = total
-
-
-@subroutine
-def subtract(rows: np.ndarray, k: int, weights: np.ndarray, vector: np.ndarray) -> None:
-    """vector −= weights[:k] @ rows[:k]"""
-    for j in range(k):
-        weight = weights[j]
-        for i in range(len(vector)):
-            vector[i] -= weight * rows[j, i]
+_DEPENDENT = 1e-9
 
 
 @subroutine
@@ -65,8 +40,7 @@ def forward_substitute(r: np.ndarray, k: int, vector: np.ndarray) -> None:
 def add_column(q: np.ndarray, r: np.ndarray, k: int, column: np.ndarray, work: np.ndarray) -> bool:
     """Make `column` the column number k, unless it depends on those before it."""
     new = q[k]
-    for i in range(len(new)):
-        new[i] = column[i]
+    scale(column, 1.0, new)
     for j in range(k):
         r[k, j] = 0.0
     length = remaining = norm(new)
@@ -79,11 +53,10 @@ def add_column(q: np.ndarray, r: np.ndarray, k: int, column: np.ndarray, work: n
         remaining = norm(new)
         if remaining > 0.7 * before:
             break
-    if remaining <= DEPENDENT * length:
+    if remaining <= _DEPENDENT * length:
         return False
     r[k, k] = remaining
-    for i in range(len(new)):
-        new[i] *= 1 / remaining
+    scale(new, 1 / remaining, new)
     return True
 
 
@@ -95,7 +68,7 @@ def _rotate(q: np.ndarray, r: np.ndarray, k: int, upper: int, lower: int) -> Non
     for j in range(upper, k):
         above, below = r[j, upper], r[j, lower]
         r[j, upper], r[j, lower] = cos * above + sin * below, cos * below - sin * above
-    first, second = q[upper], q[lower]
+    first, second = in_lanes(q[upper]), in_lanes(q[lower])
     for i in range(len(first)):
         above, below = first[i], second[i]
         first[i], second[i] = cos * above + sin * below, cos * below - sin * above
@@ -111,12 +84,11 @@ def drop_column(q: np.ndarray, r: np.ndarray, k: int, position: int) -> None:
 
 
 @subroutine
-def fill_last_row(q: np.ndarray, r: np.ndarray, k: int, row: np.ndarray) -> None:
-    """Update the factors of a matrix whose last row, zero until now, becomes `row`."""
-    last = q.shape[1] - 1
-    for i in range(last):
+def fill_row(q: np.ndarray, r: np.ndarray, k: int, number: int, row: np.ndarray) -> None:
+    """Update the factors of a matrix whose row `number`, zero until now, becomes `row`."""
+    for i in range(q.shape[1]):
         q[k, i] = 0.0
-    q[k, last] = 1.0
+    q[k, number] = 1.0
     for j in range(k):
         r[j, k] = row[j]
     for j in range(k):

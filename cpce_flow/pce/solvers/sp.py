@@ -5,21 +5,20 @@ keep the K largest. Repeat while the residual falls. Several sizes are tried, up
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cpce_flow.pce.kernel import kernel, subroutine
+from cpce_flow.pce.kernel import kernel, subroutine, variable
+from cpce_flow.pce.lanes import pad, padded_zeros
+from cpce_flow.pce.products import norm, project, scale, subtract
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers.fit import Fit
-from cpce_flow.pce.solvers.qr import add_column, back_substitute, norm, project, subtract
-from cpce_flow.pce.solvers.subsets import TIE, best_subset
+from cpce_flow.pce.solvers.qr import add_column, back_substitute
+from cpce_flow.pce.solvers.subsets import best_subset
+from cpce_flow.pce.tolerances import ROUNDING, TIE
 
 _SIZES = 20
-# Correlations and coefficients below this are rounding, as columns and outputs have unit norm.
-_ROUNDING = 1e-13
-# With a literal 0, numba would compile each subroutine that receives it a second time.
-_ZERO: Any = np.int64(0)
 
 
 class Pursuit(NamedTuple):
@@ -38,7 +37,7 @@ class Pursuit(NamedTuple):
 def _append_largest(state: Pursuit, count: int) -> int:
     """Add up to K terms of greatest merit to the `count` in the trial set. Return the total."""
     for _ in range(len(state.best)):
-        term, highest = -1, _ROUNDING
+        term, highest = -1, ROUNDING
         for j in range(len(state.merits)):
             if abs(state.merits[j]) > highest * (1 + TIE):
                 term, highest = j, abs(state.merits[j])
@@ -52,13 +51,12 @@ def _append_largest(state: Pursuit, count: int) -> int:
 @subroutine
 def _fit_trial(state: Pursuit, count: int) -> int:
     """Least squares on the trial set, which loses its dependent terms. Return how many stay."""
-    k = _ZERO
+    k = variable(0)
     for j in range(count):
         if add_column(state.q, state.r, k, state.columns[state.trial[j]], state.weights):
             state.trial[k] = state.trial[j]
             k += 1
-    for i in range(len(state.y)):
-        state.residual[i] = state.y[i]
+    scale(state.y, 1.0, state.residual)
     project(state.q, k, state.y, state.weights)
     subtract(state.q, k, state.weights, state.residual)
     back_substitute(state.r, k, state.weights)
@@ -68,7 +66,7 @@ def _fit_trial(state: Pursuit, count: int) -> int:
 @kernel
 def _pursue(state: Pursuit) -> int:
     """Fill `best`, and return the number of its terms."""
-    count, misfit = _fit_trial(state, _ZERO), 1.0
+    count, misfit = _fit_trial(state, variable(0)), 1.0
     while True:
         project(state.columns, len(state.columns), state.residual, state.merits)
         joined = _fit_trial(state, _append_largest(state, count))
@@ -76,8 +74,8 @@ def _pursue(state: Pursuit) -> int:
             state.merits[j] = 0.0
         for j in range(joined):
             state.merits[state.trial[j]] = state.weights[j]
-        kept = _fit_trial(state, _append_largest(state, _ZERO))
-        if not norm(state.residual) < misfit * (1 - TIE) - _ROUNDING:
+        kept = _fit_trial(state, _append_largest(state, variable(0)))
+        if not norm(state.residual) < misfit * (1 - TIE) - ROUNDING:
             return count
         count, misfit = kept, norm(state.residual)
         for j in range(count):
@@ -86,9 +84,18 @@ def _pursue(state: Pursuit) -> int:
 
 def pursue(columns: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
     """At most `size` terms, for centred columns (terms, runs) and outputs of unit norm."""
-    shapes: list = [(2 * size, len(y)), (2 * size, 2 * size), len(y), 2 * size, len(columns)]
-    sets = [np.empty(length, np.int64) for length in (2 * size, size)]
-    state = Pursuit(*[columns, y, *map(np.empty, shapes), *sets])
+    room = 2 * size
+    state = Pursuit(
+        columns=pad(columns),
+        y=pad(y),
+        q=padded_zeros(room, len(y)),
+        r=padded_zeros(room, room),
+        residual=padded_zeros(len(y)),
+        weights=padded_zeros(room),
+        merits=padded_zeros(len(columns)),
+        trial=np.empty(room, np.int64),
+        best=np.empty(size, np.int64),
+    )
     return state.best[: _pursue(state)]
 
 

@@ -8,9 +8,7 @@ from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.lars import column_norms
 from cpce_flow.pce.solvers.ols import LeastSquares, midrange
 from cpce_flow.pce.threads import one_thread
-
-# Values closer than this share are tied, and the earlier term or set wins.
-TIE = 1e-9
+from cpce_flow.pce.tolerances import ROUNDING, TIE
 
 # From centred unit columns, shape (terms, runs), and centred unit outputs, to sets of terms.
 Proposer = Callable[[np.ndarray, np.ndarray], Iterable[np.ndarray]]
@@ -20,7 +18,7 @@ Proposer = Callable[[np.ndarray, np.ndarray], Iterable[np.ndarray]]
 def best_subset(psi: np.ndarray, y: np.ndarray, propose: Proposer) -> Fit:
     """The least-squares fit to the proposed set with the least corrected leave-one-out error."""
     best = _refit(psi, y, np.zeros(0, dtype=np.int64))
-    rounding = (1e-13 * np.abs(y).max()) ** 2
+    rounding = (ROUNDING * np.abs(y).max()) ** 2
     if np.ptp(y) and len(y) > 2:
         columns = np.ascontiguousarray(((psi - psi.mean(axis=0)) / column_norms(psi)).T)
         centred = (y - midrange(y)) / np.ptp(y)
