@@ -12,6 +12,7 @@ from cpce_flow.conformal.ensemble import Ensemble
 from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.predictor import NONE, Predictor
 from cpce_flow.conformal.ranks import Ranking, Ranks, signed_bounds
+from cpce_flow.pce.refits import refit_each
 from cpce_flow.pce.solvers import SOLVERS
 from cpce_flow.pce.solvers.ols import LeastSquares, midrange
 from cpce_flow.pce.training import Training
@@ -40,7 +41,7 @@ def bootstrap(training: Training, options: Options, rng: np.random.Generator) ->
     resamples = rng.integers(n_runs, size=(options.resamples, n_runs))
     # A solver that weighs all the terms has selected none that could be kept.
     if options.reselect or SOLVERS[training.recipe.solver].learns_degree:
-        ensemble = Ensemble.of(training.refit(rows) for rows in resamples)
+        ensemble = Ensemble.of(refit_each(training, resamples))
     else:
         active = training.surrogate.fit.active
         coefficients = _least_squares_refits(training, active, resamples)

@@ -9,6 +9,7 @@ import numpy as np
 from cpce_flow.conformal.ensemble import Ensemble
 from cpce_flow.conformal.least_squares_folds import leave_each_out, recipes_choices
 from cpce_flow.errors import InputError, warn
+from cpce_flow.pce.refits import fold_coefficients, refit_each
 from cpce_flow.pce.training import Surrogate, Training
 
 _LONG_WAIT = 120  # seconds
@@ -45,14 +46,14 @@ def fold_labels(training: Training, n_folds: int | None, rng: np.random.Generato
 def fold_surrogates(training: Training, labels: np.ndarray) -> Iterator[Surrogate]:
     """For each fold in turn, what the recipe learns from all the other runs."""
     n_folds = int(labels.max()) + 1
-    for fold in range(n_folds):
-        started = time.thread_time()
-        surrogate = training.refit(labels != fold)
-        # The second fold is timed, as the first may have had kernels to compile.
-        if fold == 1 and n_folds > 100 and (time.thread_time() - started) * n_folds > _LONG_WAIT:
-            minutes = (time.thread_time() - started) * n_folds / 60
+    surrogates = refit_each(training, (labels != fold for fold in range(n_folds)))
+    yield next(surrogates)  # It is not timed, as it may have had kernels to compile.
+    started, quiet = time.thread_time(), n_folds <= 100
+    for done, surrogate in enumerate(surrogates, 1):
+        if not quiet and (seconds := (time.thread_time() - started) / done * n_folds) > _LONG_WAIT:
+            quiet = True
             warn(
-                f"Refitting once for each of {n_folds:,} folds will take about {minutes:.0f} "
+                f"Refitting once for each of {n_folds:,} folds will take about {seconds / 60:.0f} "
                 "minutes. The methods 'cv+' and 'auto' need far fewer refits."
             )
         yield surrogate
@@ -63,7 +64,7 @@ def fit_folds(training: Training, labels: np.ndarray) -> Folds:
         one_run_each = labels.max() == duplicate_groups(training.x, training.y).max()
         if one_run_each and (choices := recipes_choices(training, labels.max() + 1)):
             return Folds(*leave_each_out(training, labels, choices, training.refit))
-    if (coefficients := training.refit_folds(labels)) is not None:
+    if (coefficients := fold_coefficients(training, labels)) is not None:
         errors = training.y - np.vecdot(training.psi, coefficients[labels])
         return Folds(labels, errors, Ensemble.trimmed([(training.basis, coefficients)]))
     surrogates, predictions = list(fold_surrogates(training, labels)), np.empty(len(labels))

@@ -22,10 +22,11 @@ from cpce_flow.conformal.predictor import APPROXIMATE, Predictor
 from cpce_flow.conformal.ranks import Ranking
 from cpce_flow.conformal.selection import order_statistics
 from cpce_flow.errors import InputError
+from cpce_flow.pce.candidates import candidate_terms
 from cpce_flow.pce.checks import check_choice
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers import SOLVERS
-from cpce_flow.pce.training import Training, candidate_terms
+from cpce_flow.pce.training import Training
 
 
 @dataclass(frozen=True)

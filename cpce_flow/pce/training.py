@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from cpce_flow.errors import InputError
-from cpce_flow.pce.basis import Basis, in_order, multi_indices
-from cpce_flow.pce.checks import check_choice
+from cpce_flow.pce.basis import Basis
+from cpce_flow.pce.candidates import candidate_terms
 from cpce_flow.pce.degrees import DegreeSearch, basis_sizes
 from cpce_flow.pce.inferred import inferred_polynomials
 from cpce_flow.pce.laws import Law
@@ -18,13 +18,10 @@ from cpce_flow.pce.polynomials import (
     distinct_values,
     law_polynomials,
 )
-from cpce_flow.pce.recipe import MAX_INPUTS, MAX_MATRIX, MAX_RUNS, MAX_TERMS, Recipe
+from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers import SOLVERS
 from cpce_flow.pce.solvers.fit import Fit
 from cpce_flow.pce.solvers.ols import LeastSquares
-
-# Folds × runs × terms that LARS gets through in a fraction of a second.
-_ONE_CALL = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -117,39 +114,20 @@ class Training:
 
     def refit(self, rows: np.ndarray) -> Surrogate:
         """What the recipe learns from these rows alone: basis, degree, terms, coefficients."""
+        basis, psi, y = self.subset(rows)
+        return Surrogate(basis, learn(psi, y, basis.terms, self.recipe))
+
+    def subset(self, rows: np.ndarray) -> tuple[Basis, np.ndarray, np.ndarray]:
+        """The basis that these rows alone would build, its matrix there, and their outputs."""
         y = self.y[rows]
         # A mask or sorted row numbers name each row once. A resample may repeat them.
         once = rows.dtype == bool or (rows[1:] > rows[:-1]).all()
-        if self._keeps_basis(len(y), len(y) if once else len(np.unique(rows))):
-            return Surrogate(self.basis, learn(self.psi[rows], y, self.basis.terms, self.recipe))
-        return replace(self, x=self.x[rows], y=y).surrogate
+        if self.keeps_basis(len(y), len(y) if once else len(np.unique(rows))):
+            return self.basis, self.psi[rows], y
+        alone = replace(self, x=self.x[rows], y=y)
+        return alone.basis, alone.psi, y
 
-    def refit_folds(self, labels: np.ndarray) -> np.ndarray | None:
-        """The coefficients of `refit` without each fold, shape (folds, terms), in one call.
-
-        None if the solver has no such call, if the folds need bases of their own, or if the call
-        would be long. It could not be interrupted, and would save nothing.
-        """
-        solve_folds, sizes = SOLVERS[self.recipe.solver].solve_folds, np.bincount(labels)
-        if solve_folds is None or len(sizes) * self.psi.size > _ONE_CALL:
-            return None
-        if not all(self._keeps_basis(n, n) for n in set((len(labels) - sizes).tolist())):
-            return None
-        if self.recipe.degree != "auto" or len(self.basis.terms) == 1:
-            return solve_folds(self.psi, self.y, labels)[0]
-        search, best = (
-            DegreeSearch.of_folds(self.y, labels),
-            np.zeros((len(sizes), self.psi.shape[1])),
-        )
-        for size in basis_sizes(self.basis.terms, self.recipe.q_norm):
-            coefficients, errors = solve_folds(self.psi[:, :size], self.y, labels)
-            better = search.offer(size, errors)
-            best[better, :size] = coefficients[better]
-            if not search.open.any():
-                break
-        return best
-
-    def _keeps_basis(self, n_rows: int, n_different: int) -> bool:
+    def keeps_basis(self, n_rows: int, n_different: int) -> bool:
         """Whether any such subset of the rows would build the very basis that all of them do."""
         if self.declared is None:
             return False
@@ -183,59 +161,3 @@ def learn(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> 
     searched = len(best.coefficients)
     coefficients = np.concatenate([best.coefficients, np.zeros(len(terms) - searched)])
     return replace(best, coefficients=coefficients, searched=searched)
-
-
-def candidate_terms(
-    recipe: Recipe, n_runs: int, n_inputs: int, caps: np.ndarray | None = None
-) -> np.ndarray:
-    """The multi-indices that the solver may use, shape (terms, inputs).
-
-    `caps` is the highest degree that the values of each input can carry.
-    """
-    top = recipe.top_degree
-    each = (top,) * n_inputs if caps is None else tuple(np.minimum(caps, top).tolist())
-    return _candidate_terms(recipe, n_runs, each)
-
-
-@lru_cache(maxsize=128)
-def _candidate_terms(recipe: Recipe, n_runs: int, caps: tuple[int, ...]) -> np.ndarray:
-    check_choice("solver", recipe.solver, SOLVERS)
-    for what, count, most in ("runs", n_runs, MAX_RUNS), ("inputs", len(caps), MAX_INPUTS):
-        if count > most:
-            raise InputError(f"There are {count:,} {what}, and the limit is {most:,}. Use fewer.")
-    limit = min(MAX_TERMS, MAX_MATRIX // max(n_runs, 1))
-
-    def up_to(degree: int, most: int) -> np.ndarray | None:
-        return multi_indices(caps, degree, recipe.q_norm, recipe.max_interaction, most)
-
-    automatic = recipe.degree == "auto"
-    terms = up_to(1 if automatic else recipe.top_degree, limit)
-    if terms is None:
-        raise InputError(
-            f"Degree {recipe.degree} in {len(caps)} inputs gives more than {limit:,} terms, the "
-            f"limit for {n_runs:,} runs. Lower degree, q_norm or max_interaction."
-        )
-    if automatic:
-        budget = min(limit, SOLVERS[recipe.solver].term_budget(n_runs))
-        for degree in range(2, recipe.top_degree + 1):
-            if (larger := up_to(degree, budget)) is None:
-                break
-            terms = larger
-        if SOLVERS[recipe.solver].learns_degree:
-            terms = _with_simple_terms(terms, recipe, caps, min(budget, limit // 7))
-    return terms
-
-
-def _with_simple_terms(
-    terms: np.ndarray, recipe: Recipe, caps: tuple[int, ...], budget: int
-) -> np.ndarray:
-    """Add terms of higher degree in one input or two, which many inputs would crowd out."""
-    for interaction in range(1, min(2, recipe.max_interaction or 2) + 1):
-        simple = terms[:1]
-        for degree in range(2, recipe.top_degree + 1):
-            most = 3 * budget if degree == 2 else budget * interaction // 2
-            if (larger := multi_indices(caps, degree, recipe.q_norm, interaction, most)) is None:
-                break
-            simple = larger
-        terms = np.unique(np.vstack([terms, simple]), axis=0)
-    return in_order(terms, recipe.q_norm)

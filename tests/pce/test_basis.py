@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 
 from cpce_flow.errors import InputError
 from cpce_flow.pce.basis import Basis, multi_indices
+from cpce_flow.pce.candidates import candidate_terms
 from cpce_flow.pce.polynomials import (
     ASINH,
     PLAIN,
@@ -15,7 +16,6 @@ from cpce_flow.pce.polynomials import (
     law_polynomials,
 )
 from cpce_flow.pce.recipe import Recipe
-from cpce_flow.pce.training import candidate_terms
 
 
 def values(law, x, degree):

@@ -10,6 +10,11 @@ from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers import bayes, bcs, lars, lasso, ols, sp
 from cpce_flow.pce.solvers.fit import Fit
 
+# (basis matrix, outputs, each run's fold) → the coefficients and errors without each fold
+_SolveFolds = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# (basis matrices of one shape, a row of outputs for each, multi-indices) → their fits
+_SolveStack = Callable[[list[np.ndarray], np.ndarray, np.ndarray], list[Fit]]
+
 
 def _sparse_budget(n_runs: int) -> int:
     return 2_000 if n_runs <= 1_000 else 1_000
@@ -23,11 +28,9 @@ class Solver:
     term_budget: Callable[[int], int] = _sparse_budget
     # Whether it weighs the degrees itself, and so is called once, with all candidates.
     learns_degree: bool = False
-    # (basis matrix, outputs, each run's fold): the coefficients and the error of `solve` without
-    # each fold, for a solver that is so quick that a call for each would cost more than the work.
-    solve_folds: (
-        Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None
-    ) = None
+    # Two ways to make many small fits at once, where calls would cost more than the work.
+    solve_folds: _SolveFolds | None = None
+    solve_stack: _SolveStack | None = None
 
 
 SOLVERS: dict[str, Solver] = {
@@ -39,5 +42,7 @@ SOLVERS: dict[str, Solver] = {
     ),
     "sp": Solver(sp.solve),
     "bcs": Solver(bcs.solve),
-    "auto": Solver(bayes.solve, bayes.term_budget, learns_degree=True),
+    "auto": Solver(
+        bayes.solve, bayes.term_budget, learns_degree=True, solve_stack=bayes.solve_stack
+    ),
 }

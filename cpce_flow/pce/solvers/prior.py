@@ -31,7 +31,8 @@ class Prior:
         If f = Π gᵢ(xᵢ), the coefficient of a term in k inputs is the product of those of its k
         factors, times a number that depends on k alone. The rows are k = 2 and k = 3.
         """
-        return np.append(coefficients, 1.0)[self.factors].prod(axis=0) * self.orders
+        with_one = np.concatenate([coefficients, np.ones((*coefficients.shape[:-1], 1))], axis=-1)
+        return with_one.take(self.factors, axis=-1).prod(axis=-2, keepdims=True) * self.orders
 
 
 def prior_for(terms: np.ndarray) -> Prior:
