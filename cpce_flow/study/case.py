@@ -41,7 +41,7 @@ class Case:
     keep_bounds: bool
     model: str | None
     data: str | None
-    digest: str | None  # of the model's file, or of the numbers in the table
+    digest: str | None  # of the model's code, or of the numbers in the table
     parameters: dict[str, Any]
     input_names: tuple[str, ...]
     input_laws: tuple[dict[str, Any], ...] | None  # None builds each basis from its design

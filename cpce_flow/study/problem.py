@@ -12,7 +12,7 @@ from cpce_flow.errors import InputError, unknown, warn
 from cpce_flow.pce.checks import is_number
 from cpce_flow.study.functions import FUNCTIONS
 from cpce_flow.study.keys import Keys
-from cpce_flow.study.user_model import check_call, load_function
+from cpce_flow.study.user_model import check_call, load_function, model_digest
 from cpce_flow.tables.inputs import declare_inputs, read_inputs
 from cpce_flow.tables.text import decode, open_bytes
 
@@ -76,8 +76,8 @@ def _user_model(keys: Keys, model: str, folder: Path) -> Problem:
     path = _locate(file, folder).resolve()
     with decode(open_bytes(path)) as stream:
         text = stream.read()
-    check_call(load_function(str(path), text, function), function, keys.parameters)
-    digest = sha256(text.encode()).hexdigest()
+    digest = model_digest(path, text)
+    check_call(load_function(str(path), text, digest, function), function, keys.parameters)
     return Problem(list(laws), laws, keys.parameters, digest, (str(path), text))
 
 

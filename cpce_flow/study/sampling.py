@@ -67,7 +67,8 @@ def _model(case: Case) -> Callable[[np.ndarray], Any]:
     assert case.model is not None
     if case.source is None:
         return partial(FUNCTIONS[case.model].evaluate, parameters=case.parameters)
-    return partial(load_function(*case.source, case.model.rpartition(":")[2]), **case.parameters)
+    function = load_function(*case.source, case.digest, case.model.rpartition(":")[2])
+    return partial(function, **case.parameters)
 
 
 def _as_output(case: Case, returned: Any, n_points: int) -> np.ndarray:

@@ -12,10 +12,17 @@ from types import ModuleType
 from typing import Any
 
 from cpce_flow.errors import InputError, unknown
+from cpce_flow.study.neighbours import admit, find_neighbours
 
 
-def load_function(path: str, text: str, name: str) -> Callable[..., Any]:
-    members = vars(_load_module(path, text))
+def model_digest(path: Path, text: str) -> str:
+    """Of the model's file, and of the modules that it imports from its folder."""
+    sources = [source for each in find_neighbours(path, text) for source in each.sources]
+    return sha256(b"\0".join([text.encode(), *sources])).hexdigest()
+
+
+def load_function(path: str, text: str, digest: str | None, name: str) -> Callable[..., Any]:
+    members = vars(_load_module(path, text, digest))
     if not callable(members.get(name)):
         functions = [key for key, value in members.items() if callable(value) and key[0] != "_"]
         if not functions:
@@ -48,7 +55,10 @@ def describe_error(error: BaseException, path: str | None = None) -> str:
 
 
 @lru_cache(maxsize=16)
-def _load_module(path: str, text: str) -> ModuleType:
+def _load_module(path: str, text: str, digest: str | None) -> ModuleType:
+    """`digest` keeps a long-lived process from serving a model whose imports have been edited."""
+    for neighbour in find_neighbours(Path(path), text):
+        admit(neighbour)
     module = ModuleType(f"_cpce_model_{sha256(f'{path} {text}'.encode()).hexdigest()[:16]}")
     module.__file__ = path
     sys.modules[module.__name__] = module  # Dataclasses and pickle look for it there.
