@@ -1,6 +1,7 @@
 """Reads a study file. All that can be found wrong with it is found here, before any work."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 from cpce_flow.conformal.methods import METHODS, resolve
 from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.ranks import check_levels
-from cpce_flow.errors import InputError, unknown, warn
+from cpce_flow.errors import CpceWarning, InputError, unknown, warn
 from cpce_flow.pce.checks import check_choice, check_integer
 from cpce_flow.pce.designs import DESIGNS
 from cpce_flow.pce.laws import law_record
@@ -20,7 +21,7 @@ from cpce_flow.pce.polynomials import distinct_values
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.study.case import REFERENCE, Case, Study, Tiles, take
 from cpce_flow.study.costs import choose_tiles, task_bytes
-from cpce_flow.study.keys import MAX_REPLICATIONS, TILE_KEYS, Keys, check_keys
+from cpce_flow.study.keys import MAX_REPLICATIONS, TABLE_KEYS, TILE_KEYS, Keys, check_keys
 from cpce_flow.study.problem import Problem, read_problem
 from cpce_flow.study.shipped import shipped_studies
 from cpce_flow.tables.text import read_toml
@@ -28,14 +29,36 @@ from cpce_flow.tables.text import read_toml
 MAX_TASK_BYTES = 8 * 2**30
 
 _CASE_NAME = re.compile(r"[^\W_][\w.+-]{0,99}")  # It names a folder, on any system.
-_TABLE_KEYS = ("target", "responses", "ignore", "missing")
+_TABLE_OPTION = re.compile(rf"--(inputs|{'|'.join(TABLE_KEYS)})\b")
 _NOT_FOR = {
     "a table of runs": ("model", "parameters", "design"),
-    "a model of your own": ("data", *_TABLE_KEYS),
-    "a standard model": ("data", "inputs", *_TABLE_KEYS),
+    "a model of your own": ("data", *TABLE_KEYS),
+    "a standard model": ("data", "inputs", *TABLE_KEYS),
 }
 
 
+@contextmanager
+def _keys_for_options() -> Iterator[None]:
+    """What reads a table advises options of `cpce fit`. A study has keys of the same names."""
+
+    def reworded(message: object) -> str:
+        return _TABLE_OPTION.sub(r"the key `\1`", str(message))
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", CpceWarning)
+            yield
+    except InputError as error:
+        raise InputError(reworded(error)) from None
+    finally:
+        for each in {str(each.message): each for each in caught}.values():
+            if each.category is CpceWarning:
+                warn(reworded(each.message))
+            else:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+
+@_keys_for_options()
 def load_study(study: str | Path, replications: int | None = None) -> Study:
     """The study in a TOML file, or the one that ships under this name."""
     if replications is not None:

@@ -1,7 +1,7 @@
 """The keys of a study file: their types, their ranges and their defaults."""
 
 from dataclasses import fields
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -10,7 +10,7 @@ from cpce_flow.errors import InputError, unknown
 from cpce_flow.pce.recipe import Recipe
 
 MAX_REPLICATIONS = 10**7
-MAX_POINTS = 10**7
+_MAX_POINTS = 10**7
 
 _Text = Annotated[str, Field(min_length=1)]
 
@@ -28,13 +28,15 @@ class Keys(BaseModel):
     responses: _Text | None = None
     ignore: list[str] = Field(default_factory=list)
     missing: list[Any] = Field(default_factory=list)
+    decimal: Literal["point", "comma"] | None = None
+    encoding: _Text | None = None
 
     design: str = "lhs"
     design_size: int | None = Field(None, ge=2)
     replications: int = Field(100, ge=1, le=MAX_REPLICATIONS)
-    validation_points: int = Field(1000, ge=2, le=MAX_POINTS)
+    validation_points: int = Field(1000, ge=2, le=_MAX_POINTS)
     shared_validation: bool = False
-    reference_points: int = Field(10**6, ge=1, le=MAX_POINTS)
+    reference_points: int = Field(10**6, ge=1, le=_MAX_POINTS)
     levels: list[Any] = Field([0.8, 0.9, 0.95], min_length=1, max_length=100)
     methods: list[str] = Field(["jackknife+"], min_length=1)
     seed: int = Field(0, ge=0)
@@ -48,9 +50,17 @@ class Keys(BaseModel):
 
 NAMES = (*Keys.model_fields, *(each.name for kind in (Recipe, Options) for each in fields(kind)))
 TILE_KEYS = ("block_size", "tile_replications", "tile_points")
+TABLE_KEYS = ("target", "responses", "ignore", "missing", "decimal", "encoding")
 
 _LISTS = ("levels", "methods", "ignore", "missing")
 _COUNTS = ("design_size", "replications", "validation_points", "reference_points", *TILE_KEYS)
+_PLAIN_WORDS = {  # for pydantic's
+    "a valid dictionary": "a table",
+    "a valid boolean": "true or false",
+    "a valid string": "text in quotes",
+    "a valid integer": "an integer",
+    " after validation": "",
+}
 
 
 def check_keys(table: dict[str, Any], also: tuple[str, ...] = ()) -> Keys:
@@ -62,13 +72,9 @@ def check_keys(table: dict[str, Any], also: tuple[str, ...] = ()) -> Keys:
     except ValidationError as error:
         fault = error.errors()[0]
         name = str(fault["loc"][0])
-        rule = fault["msg"].partition(" should ")[2].replace(" after validation", "")
-        rule = rule.replace("a valid dictionary", "a table").replace(
-            "a valid boolean", "true or false"
-        )
-        rule = rule.replace("a valid string", "text in quotes").replace(
-            "a valid integer", "an integer"
-        )
+        rule = fault["msg"].partition(" should ")[2]
+        for words, plain in _PLAIN_WORDS.items():
+            rule = rule.replace(words, plain)
         subject = name if len(fault["loc"]) == 1 else f"Each of {name}"
         shown = "" if fault["type"] in ("too_short", "too_long") else f", not {fault['input']!r}"
         raise InputError(f"{subject} must {rule}{shown}.") from None

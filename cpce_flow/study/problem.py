@@ -93,7 +93,9 @@ def _table(keys: Keys, data: str, folder: Path) -> Problem:
         responses=_locate(keys.responses, folder) if keys.responses else None,
         inputs=names,
         ignore=keys.ignore,
-        reading=Reading(missing=tuple(map(str, keys.missing))),
+        reading=Reading(
+            missing=tuple(map(str, keys.missing)), decimal=keys.decimal, encoding=keys.encoding
+        ),
     )
     if runs.y.shape[1] > 1:
         raise InputError(

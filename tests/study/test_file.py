@@ -47,6 +47,7 @@ BAD_KEYS = [
     ({"model": "borehole", "parameters": {"H_u_max": 1}}, "'H_u' has no range"),
     ({"block_size": 5}, "must be a multiple of tile_replications"),
     ({"reference_points": 8}, "too few to bound level 0.9"),
+    ({"decimal": ","}, "decimal must be 'point' or 'comma', not ','"),
     ({"target": "y"}, "target applies to none of the cases"),
     ({"validation_points": 10**7, "tile_points": 10**7, "tile_replications": 4}, "would need"),
 ]
@@ -191,3 +192,17 @@ def test_the_template_shows_every_key(tmp_path):
     document = tomllib.loads(uncommented)
     shown = {key for table in (document, *document["cases"].values()) for key in table}
     assert shown == {*NAMES, "cases"}
+
+
+def test_advice_on_a_table_names_keys_that_mend_it(tmp_path):
+    rows = [f"{n % 7 + 1},{100 + n}\t{n * n % 31}" for n in range(40)]
+    text = "\n".join(["длина\ty", *rows, "9,999\t-999"])
+    (tmp_path / "runs.csv").write_text(text, encoding="cp1251")
+    keys = {"model": None, "data": "runs.csv", "methods": ["split"], "validation_points": None}
+    keys |= {"encoding": "cp1251", "cases": {"a": {}, "b": {}}}
+    with pytest.raises(InputError, match="Give the key `decimal` point for the first"):
+        load_study(write_study(tmp_path, **keys))
+    with pytest.warns(CpceWarning, match="give the key `missing` -999") as caught:
+        case, _ = load_study(write_study(tmp_path, decimal="comma", **keys)).cases
+    assert len(caught) == 1
+    assert (case.input_names, case.table[1].tolist()) == (("длина",), [2.101, 1])
