@@ -1,6 +1,7 @@
 """A study with every default filled in and every "auto" settled, as its store records it."""
 
 import json
+import re
 from dataclasses import asdict, dataclass, field, fields
 from functools import lru_cache
 from typing import Any
@@ -13,6 +14,7 @@ from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.training import Training, candidate_terms
 
 REFERENCE = "reference"
+CASE_NAME = re.compile(r"[^\W_][\w.+-]{0,99}(?<!\.)")  # It names a folder, on any system.
 
 
 @dataclass(frozen=True)

@@ -19,16 +19,14 @@ from cpce_flow.pce.designs import DESIGNS
 from cpce_flow.pce.laws import law_record
 from cpce_flow.pce.polynomials import distinct_values
 from cpce_flow.pce.recipe import Recipe
-from cpce_flow.study.case import REFERENCE, Case, Study, Tiles, take
+from cpce_flow.study.case import CASE_NAME, REFERENCE, Case, Study, Tiles, take
 from cpce_flow.study.costs import choose_tiles, task_bytes
-from cpce_flow.study.keys import MAX_REPLICATIONS, TABLE_KEYS, TILE_KEYS, Keys, check_keys
+from cpce_flow.study.keys import MAX_REPLICATIONS, NAMES, TABLE_KEYS, TILE_KEYS, Keys, check_keys
 from cpce_flow.study.problem import Problem, read_problem
 from cpce_flow.study.shipped import shipped_studies
 from cpce_flow.tables.text import read_toml
 
-MAX_TASK_BYTES = 8 * 2**30
-
-_CASE_NAME = re.compile(r"[^\W_][\w.+-]{0,99}")  # It names a folder, on any system.
+_MAX_TASK_BYTES = 8 * 2**30
 _TABLE_OPTION = re.compile(rf"--(inputs|{'|'.join(TABLE_KEYS)})\b")
 _NOT_FOR = {
     "a table of runs": ("model", "parameters", "design"),
@@ -68,17 +66,17 @@ def load_study(study: str | Path, replications: int | None = None) -> Study:
     with _located(f"{study}"):
         check_keys(defaults, also=("cases",))
         tables = _case_tables(defaults.pop("cases", None))
-    cases, used = [], set()
+    cases, used = [], {"model", "data"}
     for name, own in tables.items():
         with _located(f"{study}, case {name!r}"):
             check_keys(own)
             table = _inherit(own, defaults)
-            used |= set(table) | set(own)
+            used.update(table)
             if replications is not None:
                 table["replications"] = int(replications)
             cases.append(_case(name, table, path.parent))
-    for key in [key for key in defaults if key not in used and key not in ("model", "data")]:
-        raise InputError(f"{study}: {key} applies to none of the cases. Remove it.")
+    if unused := [key for key in defaults if key not in used]:
+        raise InputError(f"{study}: {unused[0]} applies to none of the cases. Remove it.")
     return Study(path.stem, tuple(cases))
 
 
@@ -111,7 +109,10 @@ def _case_tables(cases: Any) -> dict[str, dict[str, Any]]:
     for name, table in cases.items():
         if not isinstance(table, dict):
             raise InputError(f"cases.{name} is not a table. Put it under a line [cases.NAME].")
-        if not _CASE_NAME.fullmatch(name) or name.endswith("."):
+        for key, value in table.items():
+            if isinstance(value, dict) and key not in NAMES and value.keys() & set(NAMES):
+                raise InputError(f'A case name with a dot needs quotes: [cases."{name}.{key}"].')
+        if not CASE_NAME.fullmatch(name):
             raise InputError(
                 f"The case name {name!r} cannot name a folder. Start with a letter or a digit, "
                 "and go on with those and - _ + . for up to 100 characters."
@@ -123,7 +124,7 @@ def _case_tables(cases: Any) -> dict[str, dict[str, Any]]:
 
 
 def _inherit(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """A case takes those top-level keys that apply to its kind of problem."""
+    """A case takes those top-level keys that apply to its kind of problem and its solver."""
     source = own if "model" in own or "data" in own else defaults
     if ("model" in source) == ("data" in source):
         raise InputError('Give one of model and data, such as model = "ishigami".')
@@ -131,10 +132,15 @@ def _inherit(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
         kind = "a table of runs"
     else:
         kind = "a model of your own" if ":" in source["model"] else "a standard model"
+        if source["model"].endswith(".py"):
+            raise InputError(f'model must name the function too: "{source["model"]}:FUNCTION".')
     for key in _NOT_FOR[kind]:
         if key in own and (key, own[key]) != ("design", "random"):
             raise InputError(f"{key} does not apply to {kind}. Remove it.")
-    return {key: value for key, value in defaults.items() if key not in _NOT_FOR[kind]} | own
+    table = {key: value for key, value in defaults.items() if key not in _NOT_FOR[kind]}
+    if (table | own).get("solver") != "lasso":
+        table.pop("penalty", None)
+    return table | own
 
 
 def _case(name: str, table: dict[str, Any], folder: Path) -> Case:
@@ -198,19 +204,21 @@ def _validation_points(keys: Keys, problem: Problem, reference_points: int) -> i
     is_given = "validation_points" in keys.model_fields_set
     wanted = keys.validation_points if is_given else max(2, min(keys.validation_points, spare))
     if wanted > spare:
-        reference = f" + reference_points = {reference_points:,}" if reference_points else ""
+        needs = [f"design_size = {keys.design_size:,}"]
+        needs += [f"validation_points = {wanted:,}" if is_given else "2 to validate on"]
+        needs += [f"reference_points = {reference_points:,}"] if reference_points else []
         raise InputError(
-            f"{keys.data} has {len(problem.table):,} complete rows, too few for design_size = "
-            f"{keys.design_size:,} + validation_points = {wanted:,}{reference}. Lower them."
+            f"{keys.data} has {len(problem.table):,} complete rows, too few for "
+            f"{' + '.join(needs)}. Give lower numbers."
         )
     return wanted
 
 
 def _check_sizes(case: Case, keys: Keys) -> None:
-    if (needed := task_bytes(case)) > MAX_TASK_BYTES:
+    if (needed := task_bytes(case)) > _MAX_TASK_BYTES:
         raise InputError(
             f"A task would need {needed / 2**30:.0f} GiB, and the limit is "
-            f"{MAX_TASK_BYTES // 2**30}. Lower {', '.join(TILE_KEYS)}, or leave them out."
+            f"{_MAX_TASK_BYTES // 2**30}. Lower {', '.join(TILE_KEYS)}, or leave them out."
         )
     if case.reference_points and (case.reference_points + 1) * (1 - case.levels[-1]) < 1 - 1e-9:
         raise InputError(

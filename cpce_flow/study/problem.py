@@ -38,8 +38,6 @@ def read_problem(keys: Keys, folder: Path) -> Problem:
 
 
 def _standard(name: str, given: dict[str, Any]) -> Problem:
-    if name.endswith(".py"):
-        raise InputError(f'model must name the function too: "{name}:FUNCTION".')
     if name not in FUNCTIONS:
         raise InputError(f'{unknown("model", name, FUNCTIONS)} Or write "file.py:function".')
     function = FUNCTIONS[name]

@@ -16,6 +16,8 @@ BAD_KEYS = [
     ({"replicatons": 3}, "Unknown key 'replicatons'. Did you mean 'replications'"),
     ({"model": "ishigamy"}, "Did you mean 'ishigami'"),
     ({"model": "model.py"}, 'name the function too: "model.py:FUNCTION"'),
+    (OWN_MODEL | {"model": "own.py"}, 'name the function too: "own.py:FUNCTION"'),
+    ({"penalty": 0.1}, "penalty applies to none of the cases"),
     ({"model": None}, "Give one of model and data"),
     ({"model": 3}, "model must be text in quotes, not 3"),
     ({"data": "runs.csv"}, "Give one of model and data"),
@@ -66,6 +68,9 @@ def test_a_mistake_is_named_with_its_file(tmp_path, keys, message):
         ({"a": {"inputs": OWN_MODEL["inputs"]}}, "inputs does not apply to a standard model"),
         ({"../a": {}}, "cannot name a folder"),
         ({".cpce": {}}, "cannot name a folder"),
+        ({"a.": {}}, "cannot name a folder"),
+        ({"noise-0": {"5": {"degree": 1}}}, 'needs quotes: [cases."noise-0.5"]'),
+        ({"a": {"penalty": 0.1}}, "penalty belongs to the solver 'lasso'"),
         ({"zarr.json": {}}, "is taken"),
         ({"a": {}, "A": {}}, "is taken"),
     ],
@@ -124,6 +129,11 @@ def test_a_case_overrides_the_defaults_and_the_command_line_both(tmp_path):
     assert (a.recipe.degree, a.replications, a.levels, a.streams) == (2, 6, (0.5, 0.9), "a")
     assert (b.recipe.degree, b.replications, b.levels, b.design_size) == (1, 9, (0.8,), 20)
     assert [case.replications for case in load_study(tmp_path / "study.toml", 4).cases] == [4, 4]
+
+
+def test_a_penalty_at_the_top_goes_to_the_cases_with_lasso(tmp_path):
+    study = write_study(tmp_path, {"a": {}, "b": {"solver": "lasso"}}, penalty=0.1)
+    assert [case.recipe.penalty for case in load_study(study).cases] == [None, 0.1]
 
 
 def test_a_table_case_passes_over_the_defaults_of_a_model(tmp_path):
