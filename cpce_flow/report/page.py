@@ -2,7 +2,6 @@
 
 import base64
 import io
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +13,14 @@ from cpce_flow import __version__
 from cpce_flow.errors import InputError, warn
 from cpce_flow.report import adaptivity, coverage, verdicts, widths
 from cpce_flow.report.paths import paths
-from cpce_flow.report.results import Results, case_results, check_level, open_snapshot
+from cpce_flow.report.results import Results, case_results, open_snapshot
 from cpce_flow.report.style import Chart, house_style
 from cpce_flow.study.chunks import write_file
 from cpce_flow.study.lock import holder
 from cpce_flow.study.status import CaseStatus, case_status
+from cpce_flow.study.summary import chosen_levels
 
-CHARTS: tuple[Callable[[Results], Chart | None], ...] = (
+_CHARTS: tuple[Callable[[Results], Chart | None], ...] = (
     coverage.against_target,
     coverage.distribution,
     widths.median_width,
@@ -60,7 +60,8 @@ def write_report(
 ) -> None:
     store = open_snapshot(path)
     running = holder(store.path) is not None
-    check_level(store, level)
+    if level is not None:
+        chosen_levels(store, [level])  # Refuses a level that no case has.
     _prepare_destinations(store.path, output, figures)
     sections = []
     for number, name in enumerate(store.cases, 1):
@@ -91,11 +92,10 @@ def write_report(
 def charts(results: Results) -> Iterator[Chart]:
     """Each chart that applies to the case. Use and save them within `house_style`."""
     if len(results.finished):
-        yield from filter(None, (draw(results) for draw in CHARTS))
+        yield from filter(None, (draw(results) for draw in _CHARTS))
 
 
 def _pictures(results: Results, folder: Path | None) -> Iterator[_Picture]:
-    stem = re.sub(r"[^\w.+-]|^\.", "_", results.case.name)
     with house_style():
         for chart in charts(results):
             if chart.figure is None:
@@ -106,7 +106,7 @@ def _pictures(results: Results, folder: Path | None) -> Iterator[_Picture]:
             if folder is not None:
                 for kind, metadata in {"pdf": {"CreationDate": None}, "png": {}}.items():
                     content = _render(chart.figure, kind, **metadata)
-                    write_file(folder / f"{stem}-{chart.name}.{kind}", content, folder)
+                    write_file(folder / f"{results.case.name}-{chart.name}.{kind}", content, folder)
             width, height = (round(128 * inches) for inches in chart.figure.get_size_inches())
             source = f"data:image/svg+xml;base64,{svg}"
             yield _Picture(chart.title, chart.caption, source, (width, height))

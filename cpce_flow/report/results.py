@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cpce_flow.errors import InputError
 from cpce_flow.study.case import Case
 from cpce_flow.study.store import Store, StoredCase, read_store
-from cpce_flow.study.summary import Row, chosen_levels, summarise, usual_levels
+from cpce_flow.study.summary import Row, nearest_level, summarise
 
 _METRICS = (
     "coverage",
@@ -78,15 +77,5 @@ def open_snapshot(path: Path) -> Store:
 def case_results(store: Store, name: str, level: float | None) -> Results:
     """At `level`, or else at the case's level nearest to that or to 0.9."""
     stored = store[name]
-    if level is None:
-        (shown,) = usual_levels(store)[name]
-    else:
-        shown = min(stored.case.levels, key=lambda each: abs(each - level))
+    shown = nearest_level(stored.case, level)
     return Results(stored, shown, {row.method: row for row in summarise(store, {name: [shown]})})
-
-
-def check_level(store: Store, level: float | None) -> None:
-    if not store.cases:
-        raise InputError(f"{store.path} holds no case. Name a store that `cpce run` made.")
-    if level is not None:
-        chosen_levels(store, [level])

@@ -13,7 +13,7 @@ import numpy as np
 from cpce_flow.errors import InputError, unknown
 from cpce_flow.pce.training import Training
 from cpce_flow.study import layout
-from cpce_flow.study.case import Case
+from cpce_flow.study.case import CASE_NAME, Case
 from cpce_flow.study.chunks import Array, DamagedChunk
 
 if TYPE_CHECKING:
@@ -123,6 +123,11 @@ def read_store(store: str | Path) -> Store:
             f"The study recorded in {path / 'zarr.json'} is incomplete ({error}). "
             "Restore that file, or run the study into a new store."
         ) from None
+    if not cases or not all(map(CASE_NAME.fullmatch, cases)):  # Names become paths.
+        raise InputError(
+            f"{path / 'zarr.json'} records the cases {list(cases)}, which no run can have "
+            "written. Restore that file, or run the study into a new store."
+        )
     return Store(path, attributes, cases)
 
 

@@ -9,6 +9,7 @@ from cpce_flow.conformal.coverage import equivalent_calibration_size
 from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, EXACT, NONE
 from cpce_flow.conformal.ranks import check_levels
 from cpce_flow.errors import InputError
+from cpce_flow.study.case import Case
 from cpce_flow.study.metrics import METRICS
 from cpce_flow.study.status import case_status
 from cpce_flow.study.store import Store, StoredCase
@@ -54,12 +55,12 @@ def summarise(store: Store, levels: dict[str, list[float]] | None = None) -> lis
     return [row for name, chosen in levels.items() for row in _case_rows(store[name], chosen)]
 
 
+def nearest_level(case: Case, wanted: float | None = None) -> float:
+    return min(case.levels, key=lambda level: abs(level - (wanted or _USUAL_LEVEL)))
+
+
 def usual_levels(store: Store) -> dict[str, list[float]]:
-    """For each case, its level nearest to 0.9."""
-    return {
-        name: [min(stored.case.levels, key=lambda level: abs(level - _USUAL_LEVEL))]
-        for name, stored in store.cases.items()
-    }
+    return {name: [nearest_level(stored.case)] for name, stored in store.cases.items()}
 
 
 def chosen_levels(store: Store, asked: list[float]) -> dict[str, list[float]]:

@@ -13,6 +13,7 @@ from cpce_flow import open_study
 from cpce_flow.errors import CpceWarning, InputError
 from cpce_flow.study.file import load_study
 from cpce_flow.study.prepare import check_store
+from cpce_flow.study.status import verify_store
 from cpce_flow.study.store import FORMAT_VERSION, read_store
 from tests.study.studies import (
     LOGGING_MODEL,
@@ -208,6 +209,15 @@ def test_a_newer_format_is_refused(store, tmp_path):
     for attempt in (lambda: open_study(store), lambda: run_here(write_study(tmp_path), store)):
         with pytest.raises(InputError, match="Upgrade cpce-flow"):
             attempt()
+
+
+@pytest.mark.parametrize("names", [[], ["../outside"]])
+def test_a_store_cannot_name_folders_outside_itself(store, tmp_path, names):
+    record = read_store(store)["one"].case.record()
+    edit_root(store, study={"cases": dict.fromkeys(names, record)})
+    with pytest.raises(InputError, match="no run can have written"):
+        verify_store(store, print)
+    assert list(tmp_path.iterdir()) == [store]
 
 
 def test_other_versions_are_named_and_recorded(store, tmp_path):
