@@ -1,3 +1,5 @@
+from shlex import quote
+
 import click
 
 
@@ -12,4 +14,5 @@ def init(name: str) -> None:
     from cpce_flow.study.shipped import write_study
 
     path = write_study(name)
-    click.echo(f"Wrote {path}. Run it with: cpce run {path} -o {path.stem}.zarr")
+    command = f"cpce run {quote(str(path))} -o {quote(f'{path.stem}.zarr')}"
+    click.echo(f"Wrote {path}. Run it with: {command}")

@@ -12,8 +12,7 @@ from cpce_flow.study.parts import block_parts, finished_rows, read_mark, set_par
 from cpce_flow.study.sampling import Failure, Sample, evaluate
 from cpce_flow.study.store import Store, StoredCase
 
-SPOT_CHECKS = 25  # Points of each kind at which an edited model must repeat what is stored.
-
+_SPOT_CHECKS = 25  # Points of each kind at which an edited model must repeat what is stored.
 _FILE_KEYS = {"input_names": "inputs", "input_laws": "inputs"}
 _SAMPLES = {
     "design": ("design_inputs", "design_output"),
@@ -32,16 +31,12 @@ def reconcile(case: Case, store: Store) -> Case:
     if change := _first_change(old, case) or _model_change(stored, case):
         raise InputError(
             f"{store.path} holds the case {case.name!r} with {change}. That would alter its "
-            "numbers, so nothing was changed. Undo it, give the case a new name, or give -o a "
-            "new store."
+            "numbers, so nothing was changed. Undo it, or give -o a new store. To keep both in "
+            f'this one, on the same points, rename the case and add streams = "{case.streams}".'
         )
-    if fixed := [
-        key for key in case.given_tiles if asdict(old.tiles)[key] != asdict(case.tiles)[key]
-    ]:
-        warn(
-            f"Case {case.name!r} keeps {fixed[0]} = {asdict(old.tiles)[fixed[0]]}: tiles are "
-            "fixed when a case is first stored."
-        )
+    for key in case.given_tiles:
+        if (kept := getattr(old.tiles, key)) != getattr(case.tiles, key):
+            warn(f"Case {case.name!r} keeps {key} = {kept}: tiles are fixed once a case is stored.")
     count = max(case.replications, _last_finished(stored, case.replications) + 1)
     if count > case.replications:
         warn(
@@ -60,7 +55,7 @@ def _first_change(old: Case, new: Case) -> str | None:
         free.add("data")
         if old.digest != new.digest:
             return f"other numbers than `data` now reads from {new.data}"
-    for key in ("model", "data", *after):
+    for key in ("model", "data", "methods", *after):  # Causes before what follows from them.
         if key not in free and before[key] != after[key]:
             if key in _FILE_KEYS:
                 return f"other `{_FILE_KEYS[key]}`"
@@ -97,7 +92,7 @@ def _stored_samples(stored: StoredCase) -> Iterator[Sample]:
     for step, array in stored.sets.items():
         for part in set_parts(stored, step):
             if read_mark(stored, part).done:
-                table = array.read(part.region)[:SPOT_CHECKS]
+                table = array.read(part.region)[:_SPOT_CHECKS]
                 yield table[:, :-1], table[:, -1]
                 break
 
@@ -114,7 +109,7 @@ def _replication_samples(stored: StoredCase, step: str) -> Iterator[Sample]:
                 except DamagedChunk:
                     continue
                 at = min(rows) - part.rows.start
-                yield x[at, :SPOT_CHECKS], y[at, :SPOT_CHECKS]
+                yield x[at, :_SPOT_CHECKS], y[at, :_SPOT_CHECKS]
 
 
 def _last_finished(stored: StoredCase, wanted: int) -> int:

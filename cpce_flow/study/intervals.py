@@ -76,11 +76,8 @@ def _fill_bounds(
 
 
 def _too_few_runs(case: Case, method: str, predictor: Predictor) -> list[str]:
-    return [
-        f"Case {case.name!r}: the bounds of {method} are infinite, since {lack}."
-        for level in case.levels
-        if (lack := predictor.shortfall(level))
-    ]
+    lacks = "; ".join(filter(None, map(predictor.shortfall, case.levels)))
+    return [f"Case {case.name!r}: {method} is unbounded at some levels: {lacks}."] if lacks else []
 
 
 def total_accounts(case: Case, notes: list[dict[str, Any]]) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class Status:
         if self.running:
             return f"Running, as {self.running}."
         if any(case.pending for case in self.cases):
-            return "Unfinished, and not running. Run the same command again to finish it."
+            return "Unfinished, and not running. Run the study again to finish it."
         if any(case.failed for case in self.cases):
             return "Finished, but for failed replications. The next run tries them again."
         return "Complete."

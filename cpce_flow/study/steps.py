@@ -161,8 +161,8 @@ def _expansion(case: Case, row: int, surrogate: Surrogate, numbers: dict[bytes, 
     if -1 in places:
         warning = (
             f"Case {case.name!r}: some designs lack values of an input, so their automatic degree "
-            "goes beyond `terms`. Their `coefficients` are NaN; all else is sound. A fixed "
-            "degree avoids that."
+            "goes beyond `terms`. Their `coefficients` are NaN and their `selected` false; "
+            "predictions, bounds and metrics are sound. A fixed degree avoids that."
         )
         return Result(row, {"n_terms": len(active)}, warnings=(warning,))
     coefficients, selected = np.zeros(len(numbers)), np.zeros(len(numbers), dtype=bool)

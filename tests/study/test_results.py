@@ -11,7 +11,9 @@ from cpce_flow import ConformalPCE
 from cpce_flow.conformal.methods import METHODS, calibrate
 from cpce_flow.errors import CpceWarning
 from cpce_flow.study import graph, judging, tasks
+from cpce_flow.study.file import load_study
 from cpce_flow.study.metrics import Validation
+from cpce_flow.study.prepare import hold_store
 from cpce_flow.study.sampling import draw_points
 from cpce_flow.study.status import verify_store
 from cpce_flow.study.store import read_store
@@ -22,6 +24,7 @@ from tests.study.studies import (
     load,
     model_calls,
     run_here,
+    tasks_of,
     write_own_study,
     write_study,
 )
@@ -245,3 +248,11 @@ def test_the_examples_run_and_need_only_their_store_afterwards(tmp_path, name):
         results = load(tmp_path / "s.zarr", case).isel(replication=1)
         again = stored.training(1).surrogate.predict(results.validation_inputs.values)
         np.testing.assert_allclose(again, results.prediction)
+
+
+def test_too_few_runs_give_one_warning_for_all_levels(tmp_path):
+    study = write_study(tmp_path, methods=["split"], levels=[0.5, 0.9, 0.95], degree=1)
+    with hold_store(load_study(study, 1), tmp_path / "s.zarr", print) as held:
+        receipts = map(tasks.run_task, tasks_of(graph.Graph(held.cases, held.staging)))
+        (warning,) = {warning for receipt in receipts for warning in receipt.warnings}
+    assert "level 0.9 needs at least 38 runs; level 0.95 needs at least 78 runs" in warning

@@ -147,6 +147,7 @@ def test_tiles_stay_as_they_were_made(store, tmp_path):
         {"shared_validation": True},
         {"levels": [0.5, 0.8]},
         {"methods": ["reference", "split"]},
+        {"methods": ["split"]},
         {"degree": 1},
         {"solver": "lars"},
         {"residuals": "absolute"},

@@ -116,6 +116,7 @@ def test_mistakes_on_the_command_line(store, tmp_path):
 def test_init_writes_a_study_and_overwrites_none(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "cpce run study.toml -o study.zarr" in cpce("init").stdout
+    assert "cpce run 'my beam.toml' -o 'my beam.zarr'" in cpce("init", "my beam").stdout
     cpce("init", "paper")
     assert load_study("paper.toml") == load_study("paper")
     (tmp_path / "study.toml").write_text("mine")
