@@ -1,6 +1,7 @@
 """The lines of the table that opens the page."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from cpce_flow.conformal.predictor import DOUBLED, EXACT
 from cpce_flow.report.results import Results
 from cpce_flow.report.style import colour, powers_of_ten
 from cpce_flow.report.widths import percentage
+from cpce_flow.study.case import REFERENCE
 from cpce_flow.study.display import with_error
 from cpce_flow.study.summary import Mean, Row
 
@@ -30,17 +32,17 @@ class Line:
     time: str
 
 
-def verdict(coverage: Mean, level: float, shared_points: int | None = None) -> str:
+def verdict(coverage: Mean, level: float, shared_sets: Iterable[int] = ()) -> str:
     """A one-sided t-test of the mean coverage against the level.
 
-    A validation set that all replications share errs alike in each, which their scatter does not
-    show. Its binomial error is then added.
+    A set of points that all replications share errs alike in each, which their scatter does not
+    show. `shared_sets` has the size of each such set, whose binomial error is added.
     """
     if coverage.count < 2:
         return "too few"
     if coverage.value >= level - 1e-12:
         return "yes"
-    shared = level * (1 - level) / shared_points if shared_points else 0
+    shared = sum(level * (1 - level) / size for size in shared_sets)
     margin = stats.t.isf(FALSE_ALARMS, coverage.count - 1) * math.sqrt(coverage.error**2 + shared)
     return "within error" if coverage.value + margin >= level else "no"
 
@@ -51,7 +53,8 @@ def lines(results: Results) -> list[Line]:
 
 def _line(results: Results, row: Row) -> Line:
     case, means = results.case, row.means
-    shared = case.validation_points if case.shared_validation else None
+    shared = [case.validation_points] if case.shared_validation else []
+    shared += [case.reference_points] if row.method == REFERENCE else []
     is_void = means["unbounded_share"].value >= 0.5
     width = number(means["width_median"])
     if infinite := np.isinf(results.at_level("width_median", row.method)).sum():

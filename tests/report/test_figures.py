@@ -15,7 +15,7 @@ from cpce_flow.report.paths import paths
 from cpce_flow.report.results import case_results, open_snapshot
 from cpce_flow.report.scales import LogScale
 from cpce_flow.report.style import colour, house_style, panels
-from cpce_flow.report.verdicts import FALSE_ALARMS, verdict
+from cpce_flow.report.verdicts import FALSE_ALARMS, lines, verdict
 from cpce_flow.study.summary import Mean
 from tests.study.studies import load, run_here, write_study
 
@@ -161,10 +161,20 @@ def test_a_method_on_target_is_rarely_said_to_miss_it():
     assert verdicts(0.9).count("no") / 2000 == pytest.approx(FALSE_ALARMS, abs=0.007)
     assert verdicts(0.84).count("no") / 2000 > 0.97
     shared = Mean(0.89, 0.001, 100)
-    assert (verdict(shared, 0.9), verdict(shared, 0.9, shared_points=1000)) == (
+    assert (verdict(shared, 0.9), verdict(shared, 0.9, shared_sets=[1000])) == (
         "no",
         "within error",
     )
+
+
+def test_the_reference_is_not_blamed_for_the_luck_of_its_one_calibration_set(tmp_path):
+    keys = {"methods": ["reference"], "reference_points": 39, "replications": 12, "degree": 0}
+    keys |= {"validation_points": 1000, "tile_points": None}
+    cases = {f"seed-{seed}": {"seed": seed} for seed in range(6)}
+    run_here(write_study(tmp_path, cases, **keys), tmp_path / "s.zarr")
+    results = [case_results(open_snapshot(tmp_path / "s.zarr"), name, 0.9) for name in cases]
+    assert "no" in [verdict(each.rows["reference"].means["coverage"], 0.9) for each in results]
+    assert "no" not in [line.verdict for each in results for line in lines(each)]
 
 
 def test_each_method_has_a_colour_of_its_own():
