@@ -10,7 +10,8 @@ import click
 def status(store: Path, verify: bool) -> None:
     """Show how far a study is, and why any replication failed."""
     from cpce_flow.study.display import status_text, verification_text
-    from cpce_flow.study.status import read_status, verify_store
+    from cpce_flow.study.status import read_status
+    from cpce_flow.study.verify import verify_store
 
     found = verify_store(store, partial(click.echo, err=True)) if verify else None
     if found:

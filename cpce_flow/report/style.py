@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 INK, GREY, PALE = "#1d2430", "#5d6675", "#d3d8df"
-WIDTH = 7.0  # inches: the text width of a two-column journal
-MOST_POINTS = 1000  # of one method in a scatter plot
+_WIDTH = 7.0  # inches: the text width of a two-column journal
+_MOST_POINTS = 1000  # of one method in a scatter plot
 
 Look = dict[str, Any]  # matplotlib's keywords for an artist
 
@@ -90,7 +90,7 @@ def colour(method: str) -> str:
 
 
 def new_figure(height: float) -> Figure:
-    figure = Figure(figsize=(WIDTH, height))
+    figure = Figure(figsize=(_WIDTH, height))
     figure.set_layout_engine("constrained", w_pad=0.06, h_pad=0.06)
     return figure
 
@@ -132,8 +132,8 @@ def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = Fa
     shade, marker = (PALE, ".") if pale else _LOOKS.get(method, _OTHER)
     size = 5 if len(x) <= 30 else 3.6 if len(x) <= 300 else 2.4
     (line,) = panel.plot(
-        x[:MOST_POINTS],
-        y[:MOST_POINTS],
+        x[:_MOST_POINTS],
+        y[:_MOST_POINTS],
         linestyle="",
         marker=marker,
         markersize=size * (1.5 if marker == "*" else 1),
@@ -151,8 +151,8 @@ def replications(count: int) -> str:
 
 
 def thinning_note(count: int) -> str:
-    shown = f" Dots show the first {MOST_POINTS:,} of {count:,} replications; numbers count all."
-    return shown if count > MOST_POINTS else ""
+    shown = f" Dots show the first {_MOST_POINTS:,} of {count:,} replications; numbers count all."
+    return shown if count > _MOST_POINTS else ""
 
 
 def left_out(methods: Iterable[str], reason: str) -> str:

@@ -14,7 +14,7 @@ from cpce_flow.study.layout import PRIVATE, variables
 from cpce_flow.study.parts import Part
 
 TILE_SECONDS = 1.0
-TILE_BYTES = 16 * 2**20
+_TILE_BYTES = 16 * 2**20
 WORKING_VALUES = 2**20  # The most numbers in a matrix of points × runs or points × terms.
 
 _AMORTISED = 16  # A piece lasts this many times the work that each such piece must repeat.
@@ -107,7 +107,7 @@ def choose_tiles(
     """Tiles of about a second and of bounded memory, but for the sizes that are given."""
     costs, total = estimate(case), case.validation_points
     repeated, per_point = costs.fit + costs.calibration, costs.point + costs.run
-    fitting = TILE_BYTES // _point_bytes(case)
+    fitting = _TILE_BYTES // _point_bytes(case)
     if tile_points is None:
         most = min(fitting, max(TILE_SECONDS, _AMORTISED * repeated) / per_point)
         tile_points = ceil(total / ceil(total / max(1, int(most))))
@@ -123,7 +123,7 @@ def choose_tiles(
         wanted = _round_down(most) if tile_points == total else 1
         tile_replications = max(k for k in range(1, wanted + 1) if block % k == 0)
     block = tile_replications * max(1, block // tile_replications)
-    set_points = min(_SET_POINTS, TILE_BYTES // (8 * len(case.input_names) + 8))
+    set_points = min(_SET_POINTS, _TILE_BYTES // (8 * len(case.input_names) + 8))
     return Tiles(block, tile_replications, tile_points, set_points)
 
 
@@ -133,7 +133,7 @@ def _block_size(case: Case, costs: Costs) -> int:
     whole = own + costs.calibration + points * (costs.point + costs.run)
     wanted = max(TILE_SECONDS / own, _AMORTISED * costs.reference_basis / whole)
     fitting = min(
-        TILE_BYTES / _design_bytes(case), _REFERENCE_BYTES / (_reference_bytes(case) or 1)
+        _TILE_BYTES / _design_bytes(case), _REFERENCE_BYTES / (_reference_bytes(case) or 1)
     )
     return _round_down(min(wanted, fitting))
 

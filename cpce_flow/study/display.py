@@ -1,19 +1,13 @@
 """A summary and a status as text: a table to read, or CSV and JSON for programs."""
 
-import csv
-import io
-import json
 import math
 from collections.abc import Callable
 from itertools import groupby
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
-from cpce_flow.study.status import Status, Verification
+from cpce_flow.study.status import Status
 from cpce_flow.study.summary import Mean, Row
+from cpce_flow.study.verify import Verification
+from cpce_flow.tables.display import records_csv, records_json, text_table
 
 _MOST_FILES = 20
 _LEGEND = (
@@ -34,32 +28,14 @@ def summary_table(rows: list[Row], brief: bool = False) -> str:
             if any(row.means[name].value > 0 for row in members)
         }
         cells = [[cell(row) for cell in shown.values()] for row in members]
-        texts.append(f"{_title(members[0])}\n{_table(list(shown), cells, words=2)}")
+        texts.append(f"{_title(members[0])}\n{text_table(list(shown), cells, words=2)}")
     return "\n".join([*texts, *_LEGEND[: 1 if brief else None]])
-
-
-def summary_csv(rows: list[Row]) -> str:
-    """What is undefined is left empty."""
-    records, text = [row.flat() for row in rows], io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(records[0])
-    writer.writerows(["" if _is_nan(v) else v for v in record.values()] for record in records)
-    return text.getvalue().rstrip("\n")
-
-
-def summary_json(rows: list[Row]) -> str:
-    """JSON has neither NaN nor infinity, so they become null and "inf"."""
-    records = [
-        {k: None if _is_nan(v) else "inf" if v == math.inf else v for k, v in row.flat().items()}
-        for row in rows
-    ]
-    return json.dumps(records, indent=2, allow_nan=False)
 
 
 SUMMARY_FORMATS: dict[str, Callable[[list[Row]], str]] = {
     "table": summary_table,
-    "csv": summary_csv,
-    "json": summary_json,
+    "csv": lambda rows: records_csv([row.flat() for row in rows]),
+    "json": lambda rows: records_json([row.flat() for row in rows]),
 }
 
 
@@ -68,7 +44,7 @@ def status_text(status: Status) -> str:
         [case.name, *(f"{n:,}" for n in (case.replications, case.done, case.failed, case.pending))]
         for case in status.cases
     ]
-    table = _table(["case", "replications", "done", "failed", "pending"], cells, words=1)
+    table = text_table(["case", "replications", "done", "failed", "pending"], cells, words=1)
     failures = [line for case in status.cases for line in case.failure_lines()]
     return "\n".join([table, *failures, status.verdict])
 
@@ -97,8 +73,8 @@ def with_error(mean: Mean, scale: float = 1.0) -> str:
         return "-" if math.isnan(value) else "inf"
     if not error > 1e-6 * abs(value):
         return f"{value:.4g}"
-    power = math.floor(math.log10(max(abs(value), error)))
     last = math.floor(math.log10(error / 3))  # The place of the last digit that is shown.
+    power = math.floor(math.log10(round(max(abs(value), error), -last)))
     if -3 <= power <= 4:
         return f"{value:.{max(0, -last)}f} ± {error:.{max(0, -last)}f}"
     unit, digits = 10.0**power, power - last
@@ -126,19 +102,3 @@ _COLUMNS: dict[str, Callable[[Row], str]] = {
 }
 _BRIEF = ("method", "guarantee", "level", "coverage", "width")
 _IF_ANY = {"unbounded": "unbounded_share", "missed": "missed_share"}
-
-
-def _table(headings: list[str], cells: list[list[str]], words: int) -> str:
-    """The first `words` columns are text, and the rest numbers. No cell is wrapped or cut."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    for number, heading in enumerate(headings):
-        table.add_column(heading, justify="left" if number < words else "right")
-    for row in cells:
-        table.add_row(*map(Text, row))
-    text = io.StringIO()
-    Console(file=text, width=10_000, color_system=None, force_jupyter=False).print(table)
-    return text.getvalue().replace("─", "-")
-
-
-def _is_nan(value: object) -> bool:
-    return isinstance(value, float) and math.isnan(value)

@@ -14,7 +14,7 @@ from cpce_flow.study.tasks import Task
 # with many parts gives each task several, which changes no chunk and no number.
 MANY_PARTS = 10_000
 FEW_TASKS = 5_000
-LONGEST_BUNDLE_SECONDS = 30.0
+_LONGEST_BUNDLE_SECONDS = 30.0
 
 Chain = list[list[Task]]  # Stages in order. The tasks of one stage can run side by side.
 
@@ -34,7 +34,7 @@ class Graph:
         parts = sum(case.block_parts * case.n_blocks for case in self._cases)
         seconds = sum(case.block_seconds * case.n_blocks for case in self._cases)
         is_large = parts > MANY_PARTS
-        self._bundle = min(LONGEST_BUNDLE_SECONDS, seconds / FEW_TASKS) if is_large else 0.0
+        self._bundle = min(_LONGEST_BUNDLE_SECONDS, seconds / FEW_TASKS) if is_large else 0.0
 
     def waves(self) -> list[Iterator[Chain]]:
         """A wave starts when the one before it has ended. Its chains are independent."""

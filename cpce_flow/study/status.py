@@ -1,14 +1,10 @@
-"""How far a store is, and whether what it holds is sound."""
+"""How far a store is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from cpce_flow.errors import RunError
-from cpce_flow.study.lock import holder, locked
-from cpce_flow.study.prepare import restore_metadata
+from cpce_flow.study.lock import holder
 from cpce_flow.study.store import StoredCase, read_store
-from cpce_flow.study.verify import verify_case
 
 _EXAMPLES = 3
 
@@ -50,16 +46,6 @@ class Status:
         return "Complete."
 
 
-@dataclass(frozen=True)
-class Verification:
-    restored: list[Path]  # metadata and coordinates, which the root alone gives again
-    damaged: list[Path]
-
-    def raise_damage(self) -> None:
-        if self.damaged:
-            raise RunError("The store has lost results. Run the study again to compute them.")
-
-
 def case_status(stored: StoredCase) -> CaseStatus:
     done = sum(int(done.sum()) for _, done in stored.finished_blocks())
     failed, examples = 0, []
@@ -74,10 +60,3 @@ def read_status(path: str | Path) -> Status:
     store = read_store(path)
     running = holder(store.path)  # Asked first, so that a run which ends now is not called dead.
     return Status([case_status(stored) for stored in store.cases.values()], running)
-
-
-def verify_store(path: str | Path, say: Callable[[str], None]) -> Verification:
-    with locked(read_store(path).path, say) as staging:
-        cases = read_store(path).cases.values()
-        restored = [file for stored in cases for file in restore_metadata(stored, staging)]
-        return Verification(restored, [file for stored in cases for file in verify_case(stored)])

@@ -1,14 +1,35 @@
 """Finds the chunks that a store has lost, and marks them to be computed again."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from cpce_flow.errors import RunError
 from cpce_flow.study.chunks import Array, DamagedChunk
 from cpce_flow.study.layout import BOUNDS
+from cpce_flow.study.lock import locked
 from cpce_flow.study.parts import Part, block_parts, finished_rows, mark_path, read_mark, set_parts
-from cpce_flow.study.store import StoredCase
+from cpce_flow.study.prepare import restore_metadata
+from cpce_flow.study.store import StoredCase, read_store
+
+
+@dataclass(frozen=True)
+class Verification:
+    restored: list[Path]  # metadata and coordinates, which the root alone gives again
+    damaged: list[Path]
+
+    def raise_damage(self) -> None:
+        if self.damaged:
+            raise RunError("The store has lost results. Run the study again to compute them.")
+
+
+def verify_store(path: str | Path, say: Callable[[str], None]) -> Verification:
+    with locked(read_store(path).path, say) as staging:
+        cases = read_store(path).cases.values()
+        restored = [file for stored in cases for file in restore_metadata(stored, staging)]
+        return Verification(restored, [file for stored in cases for file in verify_case(stored)])
 
 
 def verify_case(stored: StoredCase, blocks: Iterable[int] | None = None) -> list[Path]:

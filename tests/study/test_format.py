@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from cpce_flow import open_study
-from cpce_flow.study.display import summary_json
-from cpce_flow.study.status import read_status, verify_store
+from cpce_flow.study.display import SUMMARY_FORMATS
+from cpce_flow.study.status import read_status
 from cpce_flow.study.store import read_store
 from cpce_flow.study.summary import summarise
+from cpce_flow.study.verify import verify_store
 from tests.study.studies import load, run_here
 
 CASES = ("standard", "own-model", "table")
@@ -41,7 +42,7 @@ def test_it_opens_whole(store):
 
 
 def test_its_summary_is_unchanged(store):
-    found = json.loads(summary_json(summarise(read_store(store))))
+    found = json.loads(SUMMARY_FORMATS["json"](summarise(read_store(store))))
     expected = json.loads((store.parent / "summary.json").read_text())
     for row, old in zip(found, expected, strict=True):
         assert {key: row[key] for key in old} == pytest.approx(old)

@@ -15,8 +15,8 @@ from cpce_flow.study.file import load_study
 from cpce_flow.study.metrics import Validation
 from cpce_flow.study.prepare import hold_store
 from cpce_flow.study.sampling import draw_points
-from cpce_flow.study.status import verify_store
 from cpce_flow.study.store import read_store
+from cpce_flow.study.verify import verify_store
 from tests.study.studies import (
     WORKFLOWS,
     assert_same_bytes,

@@ -13,8 +13,8 @@ from cpce_flow import open_study
 from cpce_flow.errors import CpceWarning, InputError
 from cpce_flow.study.file import load_study
 from cpce_flow.study.prepare import check_store
-from cpce_flow.study.status import verify_store
 from cpce_flow.study.store import FORMAT_VERSION, read_store
+from cpce_flow.study.verify import verify_store
 from tests.study.studies import (
     LOGGING_MODEL,
     WORKFLOWS,
