@@ -4,6 +4,8 @@ import ast
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 
 from cpce_flow.errors import InputError
@@ -35,10 +37,11 @@ def find_neighbours(model: Path, text: str) -> list[Neighbour]:
 def admit(neighbour: Neighbour) -> None:
     """Python keeps one module of each name, and would hand the first to every later model."""
     name, known = neighbour.name, _admitted.get(neighbour.name, neighbour)
-    if known.folder != neighbour.folder:
+    other = _shadow(neighbour) if known.folder == neighbour.folder else known.folder
+    if other:
         raise InputError(
-            f"Models in {known.folder} and in {neighbour.folder} each import a module {name!r} "
-            "of their own, and one process can hold only one. Rename one of the two."
+            f"The model imports {name!r}, which Python would take from {other} and not from "
+            f"{neighbour.folder}. Give the one beside the model another name."
         )
     if known != neighbour and name in sys.modules:
         raise InputError(
@@ -46,6 +49,18 @@ def admit(neighbour: Neighbour) -> None:
             "it. Restart Python, and any Dask workers that have run the model."
         )
     _admitted[name] = neighbour
+
+
+def _shadow(neighbour: Neighbour) -> Path | None:
+    """The file of the same name that an import would find first."""
+    own, found = (
+        PathFinder.find_spec(neighbour.name, [str(neighbour.folder)]),
+        find_spec(neighbour.name),
+    )
+    if not (own and own.origin and found and found.origin):  # A folder without __init__.py.
+        return None
+    origin = Path(found.origin)
+    return None if origin.resolve() == Path(own.origin).resolve() else origin
 
 
 def _imported_names(source: str | bytes) -> Iterator[str]:

@@ -57,13 +57,13 @@ def describe_error(error: BaseException, path: str | None = None) -> str:
 @lru_cache(maxsize=16)
 def _load_module(path: str, text: str, digest: str | None) -> ModuleType:
     """`digest` keeps a long-lived process from serving a model whose imports have been edited."""
-    for neighbour in find_neighbours(Path(path), text):
-        admit(neighbour)
     module = ModuleType(f"_cpce_model_{sha256(f'{path} {text}'.encode()).hexdigest()[:16]}")
     module.__file__ = path
     sys.modules[module.__name__] = module  # Dataclasses and pickle look for it there.
     if (folder := str(Path(path).parent)) not in sys.path:
         sys.path.append(folder)
+    for neighbour in find_neighbours(Path(path), text):
+        admit(neighbour)
     try:
         with redirect_stdout(sys.stderr):
             exec(compile(text, path, "exec"), vars(module))

@@ -22,6 +22,7 @@ def restart(monkeypatch):
             sys.modules.pop(name, None)
 
     monkeypatch.setattr(sys, "path", list(sys.path))
+    forget()
     yield forget
     forget()
 
@@ -50,18 +51,20 @@ def test_an_edit_to_an_imported_module_is_an_edit_to_the_model(tmp_path, restart
     assert load(store).done.sum() == 6
 
 
-def test_a_model_is_never_given_the_module_of_another(tmp_path):
+@pytest.mark.parametrize("first", [MODEL, "def wave(x): ..."], ids=["imported", "unused"])
+def test_a_model_is_never_given_the_module_of_another(tmp_path, first):
     cases = {name: {"model": f"{name}/model.py:wave"} for name in ("soft", "hard")}
     write_model(tmp_path / "soft", "stiffness = 2")
     write_model(tmp_path / "hard", "stiffness = 9")
-    with pytest.raises(InputError, match=r"soft and in .*hard each import a module 'beam'"):
+    (tmp_path / "soft" / "model.py").write_text(first)
+    with pytest.raises(InputError, match=r"'beam', which Python would take from .*soft"):
         load_study(write_own_study(tmp_path, cases))
 
 
 def test_models_in_one_folder_share_its_modules(tmp_path):
     study = write_own_study(tmp_path, {"one": {}, "two": {"model": "other.py:wave"}})
     write_model(tmp_path, "stiffness = 2")
-    (tmp_path / "other.py").write_text("from model import wave")
+    (tmp_path / "other.py").write_text(MODEL)
     run_here(study, tmp_path / "s.zarr", 1)
     two = load(tmp_path / "s.zarr", "two")
     assert (two.truth == 2 * two.validation_inputs.sel(input="a") ** 3).all()
