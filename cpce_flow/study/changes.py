@@ -31,8 +31,8 @@ def reconcile(case: Case, store: Store) -> Case:
     if change := _first_change(old, case) or _model_change(stored, case):
         raise InputError(
             f"{store.path} holds the case {case.name!r} with {change}. That would alter its "
-            "numbers, so nothing was changed. Undo it, or give -o a new store. To keep both in "
-            f'this one, on the same points, rename the case and add streams = "{case.streams}".'
+            "numbers, so nothing was changed. Undo it, give -o a new store, or rename the case. "
+            f'A new name draws new points, unless the case has streams = "{old.streams}".'
         )
     for key in case.given_tiles:
         if (kept := getattr(old.tiles, key)) != getattr(case.tiles, key):
