@@ -64,6 +64,5 @@ def _next_step(
     parabolic = shrinking & (clearance > 0)
     larger_part = np.where(2 * best >= low + high, low, high) - best
     vertex = np.where(clearance < 2 * tolerance, np.copysign(tolerance, larger_part), vertex)
-    return np.where(parabolic, vertex, _GOLDEN * larger_part), np.where(
-        parabolic, step, larger_part
-    )
+    next_step = np.where(parabolic, vertex, _GOLDEN * larger_part)
+    return next_step, np.where(parabolic, step, larger_part)

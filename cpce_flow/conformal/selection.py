@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpce_flow.pce.kernel import kernel, subroutine
+from cpce_flow.pce.kernel import inlined, kernel, subroutine
 
 # NumPy sorts rows this short with vector instructions, faster than anything can select from them.
 _SHORT = 256
@@ -52,32 +52,27 @@ def _split(row: np.ndarray, start: int, stop: int) -> tuple[int, int]:
     return start, max(start + 1, _partition(row, start, stop, np.nextafter(pivot, np.inf)))
 
 
+@inlined
+def _push(stack: np.ndarray, depth: int, start: int, stop: int, first: int, last: int) -> int:
+    stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3] = start, stop, first, last
+    return depth + 1
+
+
 @kernel
 def _select_rows(scores: np.ndarray, places: np.ndarray, stack: np.ndarray) -> None:
     """Quickselect for several sorted places. `stack` holds stretches with the places in them."""
     for row in scores:
-        stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3], depth = 0, len(row), 0, len(places), 1
+        depth = _push(stack, 0, 0, len(row), 0, len(places))
         while depth:
             depth -= 1
-            start, stop, first, last = (
-                stack[depth, 0],
-                stack[depth, 1],
-                stack[depth, 2],
-                stack[depth, 3],
-            )
+            start, stop, first, last = stack[depth]
             while first < last and stop - start > 1:
                 left_end, right_start = _split(row, start, stop)
                 k = first
                 while k < last and places[k] < left_end:
                     k += 1
                 if k > first:
-                    stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3] = (
-                        start,
-                        left_end,
-                        first,
-                        k,
-                    )
-                    depth += 1
+                    depth = _push(stack, depth, start, left_end, first, k)
                 while k < last and places[k] < right_start:
                     k += 1
                 start, first = right_start, k

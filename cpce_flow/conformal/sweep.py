@@ -122,21 +122,24 @@ def _note(
 @subroutine
 def _find_crossings(search: Search, residuals: np.ndarray, length: float, tie: float) -> int:
     """Set the signs just before the stretch, and list its crossings."""
-    n, count = len(search.states), 0
+    n, times = len(search.states), search.times
     for factor in range(2 if search.absolute else 1):
-        other = 2.0 * factor - 1.0
+        other, signs, ahead = 2.0 * factor - 1.0, search.signs[factor * n :], times[factor * n :]
+        new_value, new_slope = residuals[0, n], residuals[1, n]
         for i in range(n):
-            value = residuals[0, n] + other * residuals[0, i]
-            slope = residuals[1, n] + other * residuals[1, i]
+            value, slope = new_value + other * residuals[0, i], new_slope + other * residuals[1, i]
             value = value if abs(value) > tie else 0.0
             slope = slope if abs(slope) > PARALLEL else 0.0
-            before = value if value != 0 else -slope
-            search.signs[factor * n + i] = (before > 0) - (before < 0)
-            if (before * slope < 0) & (
-                abs(value) <= length * abs(slope)
-            ):  # One branch, seldom taken.
-                search.times[count], search.lines[count] = abs(value / slope), factor * n + i
-                count += 1
+            before, time = value if value != 0 else -slope, abs(value / slope)
+            signs[i], ahead[i] = (
+                (before > 0) - (before < 0),
+                time if before * slope < 0 else math.nan,
+            )
+    count = 0
+    for line in range(2 * n if search.absolute else n):
+        if times[line] <= length:
+            times[count], search.lines[count] = times[line], line
+            count += 1
     return count
 
 
@@ -168,6 +171,7 @@ def sweep(
     below = above = first = variable(0)
     for i in range(n):
         states[i] = signs[i] * signs[n + i] if search.absolute else signs[i]
+    for i in range(n):
         below, above = below + (states[i] > 0), above + (states[i] < 0)
     begin = start
     while first < count:
@@ -178,7 +182,8 @@ def sweep(
             below, above = below - (states[i] > 0), above - (states[i] < 0)
             states[i], signs[lines[last]] = 0, -signs[lines[last]]
             last += 1
-        _note(search, now, now, direction, below, above, tie)
+        if search.hull:
+            _note(search, now, now, direction, below, above, tie)
         for crossing in range(first, last):
             i = lines[crossing] % n
             if states[i] == 0:

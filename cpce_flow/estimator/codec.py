@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 KINDS = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}
-_HOMES = ("cpce_flow.pce.", "cpce_flow.conformal.", "cpce_flow.estimator.fitted")
+_HOMES = ("cpce_flow.pce.", "cpce_flow.conformal.", "cpce_flow.estimator.")
 
 
-def record_types() -> dict[str, type]:
+def _record_types() -> dict[str, type]:
     found: dict[str, Any] = {}
     for home in [name for name in sys.modules if name.startswith(_HOMES)]:
         for name, value in vars(sys.modules[home]).items():
@@ -59,7 +59,7 @@ def encode(root: Any) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
 
 
 def decode(nodes: list[dict[str, Any]], pools: dict[str, np.ndarray]) -> Any:
-    types, taken = record_types(), dict.fromkeys(pools, 0)
+    types, taken = _record_types(), dict.fromkeys(pools, 0)
     built: list[Any] = []
 
     def value(item: Any) -> Any:

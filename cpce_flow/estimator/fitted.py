@@ -9,8 +9,8 @@ from cpce_flow.conformal.folds import fit_folds, fold_labels
 from cpce_flow.conformal.methods import calibrate
 from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.predictor import Predictor, blocks, refuse_overflow
+from cpce_flow.estimator.domain import Domain
 from cpce_flow.pce.checks import check_integer
-from cpce_flow.pce.polynomials import SAME_VALUE
 from cpce_flow.pce.training import Surrogate, Training
 
 _ERROR_FOLDS = 10
@@ -33,31 +33,6 @@ class Output:
 
 
 @dataclass(frozen=True)
-class Domain:
-    """Where each input has been seen, and where its law allows it."""
-
-    names: tuple[str, ...]
-    named: bool  # whether the names are the user's
-    seen: np.ndarray  # (2, inputs): the least and the greatest value among the runs
-    relations: np.ndarray  # (inputs, relations): |(x − anchor) @ relations| < 1 for the runs
-    anchor: np.ndarray  # (inputs,)
-    support: np.ndarray  # (2, inputs)
-    logarithmic: np.ndarray  # (inputs,): whether the support's lower end is itself out of reach
-
-    def extrapolated(self, x: np.ndarray) -> np.ndarray:
-        beyond = np.asarray(self.outside(x, self.seen).any(axis=1))
-        if self.relations.size:
-            beyond |= np.abs((x - self.anchor) @ self.relations).max(axis=1) > 1
-        return beyond
-
-    def outside(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Which values pass the `ends` by more than rounding."""
-        slack = SAME_VALUE * np.abs(self.seen).max(axis=0)
-        x = np.asfortranarray(x)  # NumPy is slow along short rows.
-        return (x < ends[0] - slack) | (x > ends[1] + slack)
-
-
-@dataclass(frozen=True)
 class Fitted:
     domain: Domain
     outputs: tuple[Output, ...]
@@ -66,6 +41,13 @@ class Fitted:
     solver: str
     x: np.ndarray
     y: np.ndarray  # (runs, outputs)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self.join([output.predict(x) for output in self.outputs])
+
+    def join(self, each_output: list[np.ndarray]) -> np.ndarray:
+        """Along a last axis, if y had one."""
+        return each_output[0] if self.single else np.stack(each_output, axis=-1)
 
 
 def fit_outputs(

@@ -15,10 +15,11 @@ from sklearn.exceptions import NotFittedError
 from cpce_flow.conformal.methods import resolve
 from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.ranks import check_levels
-from cpce_flow.errors import InputError, warn
-from cpce_flow.estimator import arrays, description, diagnostics
+from cpce_flow.errors import InputError
+from cpce_flow.estimator import arrays, diagnostics, results
+from cpce_flow.estimator.domain import check_support, survey
 from cpce_flow.estimator.fitted import Fitted, draw_seed, fit_outputs
-from cpce_flow.pce.laws import Law, law_from_record, law_record
+from cpce_flow.pce.laws import Law
 from cpce_flow.pce.polynomials import distinct_values
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.threads import one_thread
@@ -140,7 +141,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         x, outputs = diagnostics.without_duplicates(x, given.reshape(len(x), -1))
         caps = distinct_values(x) - 1
         recipe, (method,) = resolve(recipe, options, [self.method], len(x), x.shape[1], caps)
-        domain = diagnostics.survey(x, names or declared_names, laws)
+        domain = survey(x, names or declared_names, laws)
         training = Training.build(x, outputs[:, 0], laws, recipe)
         diagnostics.comment_on_runs(training, domain)
         numbered = ["y"] if given.ndim == 1 else [f"y{j + 1}" for j in range(outputs.shape[1])]
@@ -152,7 +153,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The expansion's values: shape (points,), or (points, outputs) for a 2-D `y`."""
         x = self._points(X)
-        return self._join([output.predict(x) for output in self._fitted.outputs])
+        return self._fitted.predict(x)
 
     def predict_interval(self, X: ArrayLike, level: float | Sequence[float] = 0.9) -> xr.Dataset:
         """Intervals at the points `X`, for one level or for several in one pass.
@@ -161,31 +162,9 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         `extrapolated(point)` and the attribute `guarantee`. A scalar level drops that dimension,
         and a two-dimensional `y` adds `output`. A bound may be infinite, and is never NaN.
         """
-        x, levels, fitted = self._points(X), check_levels(level), self._fitted
-        prediction = self._join([output.predict(x) for output in fitted.outputs])
-        bounds = [output.predictor.bounds(x, levels) for output in fitted.outputs]
-        diagnostics.comment_on_bounds(fitted.outputs, bounds, levels)
-        several = np.iterable(level)
-        coords = arrays.point_labels(X) | {"level": np.array(levels) if several else levels[0]}
-        if not fitted.single:
-            coords["output"] = self.output_names_
-        by_output = () if fitted.single else ("output",)
-        dims = ("point", *(("level",) if several else ()), *by_output)
-        lower = self._join([found.lower.T if several else found.lower[0] for found in bounds])
-        upper = self._join([found.upper.T if several else found.upper[0] for found in bounds])
-        variables = {
-            "prediction": (("point", *by_output), prediction, "value of the expansion"),
-            "lower": (dims, lower, "lower bound"),
-            "upper": (dims, upper, "upper bound"),
-            "extrapolated": ("point", fitted.domain.extrapolated(x), "outside the runs' range"),
-        }
-        return xr.Dataset(
-            {
-                name: xr.Variable(axes, data, {"long_name": text}, fastpath=True)
-                for name, (axes, data, text) in variables.items()
-            },
-            coords,
-            attrs={"guarantee": self.guarantee_, "method": self.method_},
+        x, levels = self._points(X), check_levels(level)
+        return results.intervals(
+            self._fitted, x, levels, np.iterable(level), arrays.point_labels(X)
         )
 
     def describe(self) -> xr.Dataset:
@@ -194,14 +173,14 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The moments and the indices are those of the expansion, and assume independent inputs.
         """
         self._check_fitted()
-        return description.describe(self._fitted)
+        return results.describe(self._fitted)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as a Zarr folder. It replaces an earlier model and nothing else."""
         from cpce_flow.estimator import saving  # Zarr is slow to import.
 
         self._check_fitted()
-        saving.save(Path(path), self._fitted, _written(self.get_params(deep=False)), self._source)
+        saving.save(Path(path), self._fitted, self.get_params(deep=False), self._source)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -209,7 +188,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from cpce_flow.estimator import saving
 
         fitted, parameters, source = saving.load(Path(path))
-        model = cls(**parameters | {"inputs": _map_laws(law_from_record, parameters["inputs"])})
+        model = cls(**parameters)
         model._adopt(fitted)
         model._source = source
         return model
@@ -242,29 +221,5 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"X has {x.shape[1]} features, but ConformalPCE is expecting "
                 f"{self.n_features_in_} features as input: {', '.join(domain.names)}."
             )
-        diagnostics.check_support(domain, x, "points")
+        check_support(domain, x, "points")
         return x
-
-    def _join(self, each_output: list[np.ndarray]) -> np.ndarray:
-        return each_output[0] if self._fitted.single else np.stack(each_output, axis=-1)
-
-
-def _map_laws(convert: Any, inputs: Any) -> Any:
-    if isinstance(inputs, Mapping):
-        return {str(name): convert(law) for name, law in inputs.items()}
-    return None if inputs is None else [convert(law) for law in inputs]
-
-
-def _written(parameters: dict[str, Any]) -> dict[str, Any]:
-    """The constructor's arguments as JSON. They matter only if the loaded model is refitted."""
-    laws = arrays.read_laws(inputs := parameters.pop("inputs"))[0]
-    if laws and not all(map(law_record, laws)):
-        warn(
-            "A law of your own class cannot be saved. The loaded model will predict the same, "
-            "but has inputs=None: set the laws again before you refit it."
-        )
-        inputs = None
-    if not isinstance(parameters["random_state"], int | np.integer):
-        parameters["random_state"] = None
-    plain = {name: np.asarray(value).tolist() for name, value in parameters.items()}
-    return plain | {"inputs": _map_laws(law_record, inputs)}

@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,11 @@ import numpy as np
 import zarr
 
 from cpce_flow import __version__
-from cpce_flow.errors import InputError
+from cpce_flow.errors import InputError, warn
 from cpce_flow.estimator import codec
+from cpce_flow.estimator.arrays import read_laws
 from cpce_flow.estimator.fitted import Fitted
+from cpce_flow.pce.laws import law_from_record, law_record
 
 FORMAT, FORMAT_VERSION = "cpce-flow model", 1
 _CHUNK = 2**22
@@ -57,6 +60,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> str:
 
 def save(path: Path, fitted: Fitted, parameters: dict[str, Any], source: dict[str, Any]) -> None:
     check_destination(path)
+    parameters = _written(parameters)
     nodes, arrays = codec.encode(fitted)
     arrays["nodes"] = np.frombuffer(json.dumps(nodes).encode(), dtype=np.uint8)
     attributes = {
@@ -112,6 +116,29 @@ def load(path: Path) -> tuple[Fitted, dict[str, Any], dict[str, Any]]:
         if _checksum(arrays) != attributes["sha256"]:
             raise ValueError("its checksum does not match")
         nodes = json.loads(arrays.pop("nodes").tobytes())
-        return codec.decode(nodes, arrays), attributes["parameters"], attributes["source"]
+        parameters = attributes["parameters"]
+        parameters["inputs"] = _map_laws(law_from_record, parameters["inputs"])
+        return codec.decode(nodes, arrays), parameters, attributes["source"]
     except (FileNotFoundError, ValueError, LookupError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error}). Copy it again, or fit again.") from None
+
+
+def _map_laws(convert: Any, inputs: Any) -> Any:
+    if isinstance(inputs, Mapping):
+        return {str(name): convert(law) for name, law in inputs.items()}
+    return None if inputs is None else [convert(law) for law in inputs]
+
+
+def _written(parameters: dict[str, Any]) -> dict[str, Any]:
+    """The constructor's arguments as JSON. They matter only if the loaded model is refitted."""
+    laws = read_laws(inputs := parameters.pop("inputs"))[0]
+    if laws and not all(map(law_record, laws)):
+        warn(
+            "A law of your own class cannot be saved. The loaded model will predict the same, "
+            "but has inputs=None: set the laws again before you refit it."
+        )
+        inputs = None
+    if not isinstance(parameters["random_state"], int | np.integer):
+        parameters["random_state"] = None
+    plain = {name: np.asarray(value).tolist() for name, value in parameters.items()}
+    return plain | {"inputs": _map_laws(law_record, inputs)}

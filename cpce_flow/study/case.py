@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from cpce_flow.conformal.options import Options
+from cpce_flow.pce.candidates import candidate_terms
 from cpce_flow.pce.laws import Law, law_from_record
 from cpce_flow.pce.recipe import Recipe
-from cpce_flow.pce.training import Training, candidate_terms
+from cpce_flow.pce.training import Training
 
 REFERENCE = "reference"
 CASE_NAME = re.compile(r"[^\W_][\w.+-]{0,99}(?<!\.)")  # It names a folder, on any system.

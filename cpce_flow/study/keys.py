@@ -38,7 +38,7 @@ class Keys(BaseModel):
     shared_validation: bool = False
     reference_points: int = Field(10**6, ge=1, le=_MAX_POINTS)
     levels: list[Any] = Field([0.8, 0.9, 0.95], min_length=1, max_length=100)
-    methods: list[str] = Field(["jackknife+"], min_length=1)
+    methods: list[str] = Field(["auto"], min_length=1)
     seed: int = Field(0, ge=0)
     streams: _Text | None = None
 

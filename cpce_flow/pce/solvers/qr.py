@@ -20,7 +20,7 @@ _DEPENDENT = 1e-9
 def back_substitute(r: np.ndarray, k: int, vector: np.ndarray) -> None:
     """vector[:k] = R⁻¹ vector[:k]"""
     for j in range(k - 1, -1, -1):
-        value = vector[j] / r[j, j]
+        value = vector[j] * (1 / r[j, j])  # This division need not wait for the last step.
         vector[j] = value
         for i in range(j):
             vector[i] -= value * r[j, i]

@@ -1,11 +1,18 @@
-"""What the coefficients of an orthonormal expansion say about its output."""
+"""A fitted model's answers, as labelled datasets."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from cpce_flow.estimator.diagnostics import comment_on_bounds
 from cpce_flow.estimator.fitted import Fitted
 
 _LONG_NAMES = {
+    "prediction": "value of the expansion",
+    "lower": "lower bound",
+    "upper": "upper bound",
+    "extrapolated": "outside the runs' range",
     "multi_index": "degree of the term in each input",
     "coefficient": "coefficient of the orthonormal term",
     "mean": "mean of the expansion",
@@ -18,7 +25,44 @@ _LONG_NAMES = {
 }
 
 
+def _dataset(
+    variables: dict[str, Any], coords: dict[str, Any], attrs: dict[str, Any]
+) -> xr.Dataset:
+    labelled = {
+        name: xr.Variable(dims, np.asarray(data), {"long_name": _LONG_NAMES[name]}, fastpath=True)
+        for name, (dims, data) in variables.items()
+    }
+    return xr.Dataset(labelled, coords, attrs)
+
+
+def intervals(
+    fitted: Fitted, x: np.ndarray, levels: tuple[float, ...], several: bool, labels: dict[str, Any]
+) -> xr.Dataset:
+    """`several` keeps the dimension `level`, and `labels` may hold the coordinate `point`."""
+    prediction = fitted.predict(x)
+    bounds = [output.predictor.bounds(x, levels) for output in fitted.outputs]
+    comment_on_bounds(fitted.outputs, bounds, levels)
+    coords = labels | {"level": np.array(levels) if several else levels[0]}
+    if not fitted.single:
+        coords["output"] = np.array([output.name for output in fitted.outputs], dtype=object)
+    by_output = () if fitted.single else ("output",)
+    dims = ("point", *(("level",) if several else ()), *by_output)
+    lower = fitted.join([found.lower.T if several else found.lower[0] for found in bounds])
+    upper = fitted.join([found.upper.T if several else found.upper[0] for found in bounds])
+    return _dataset(
+        {
+            "prediction": (("point", *by_output), prediction),
+            "lower": (dims, lower),
+            "upper": (dims, upper),
+            "extrapolated": ("point", fitted.domain.extrapolated(x)),
+        },
+        coords,
+        attrs={"guarantee": fitted.outputs[0].predictor.guarantee, "method": fitted.method},
+    )
+
+
 def describe(fitted: Fitted) -> xr.Dataset:
+    """What the coefficients of an orthonormal expansion say about its output."""
     fits = [(output.surrogate.basis.terms, output.surrogate.fit) for output in fitted.outputs]
     used = np.concatenate([terms[fit.active] for terms, fit in fits])
     owners = np.repeat(np.arange(len(fits)), [len(fit.active) for _, fit in fits])
@@ -30,7 +74,7 @@ def describe(fitted: Fitted) -> xr.Dataset:
     variance = squares.sum(axis=1)
     shares = squares / np.where(variance > 0, variance, 1)[:, None]
     alone = involved & (involved.sum(axis=1, keepdims=True) == 1)
-    dataset = xr.Dataset(
+    return _dataset(
         {
             "multi_index": (("term", "input"), terms),
             "coefficient": (("output", "term"), coefficients),
@@ -54,6 +98,3 @@ def describe(fitted: Fitted) -> xr.Dataset:
             "assumption": "The mean, variance and Sobol' indices assume independent inputs.",
         },
     )
-    for name, long_name in _LONG_NAMES.items():
-        dataset[name].attrs["long_name"] = long_name
-    return dataset

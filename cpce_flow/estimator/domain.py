@@ -1,0 +1,135 @@
+"""Where the runs lie, and how they and new points stand to the declared laws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from cpce_flow.errors import InputError, warn
+from cpce_flow.pce.laws import Law, scipy_name
+from cpce_flow.pce.polynomials import SAME_VALUE
+
+# How often runs that do follow their laws are said to contradict them, at most.
+_FALSE_ALARMS = 1e-3
+# Runs that stay this close to a plane, in units of their range, lie on it to a file's digits.
+_COLLINEAR = 1e-5
+# No run should lie as far out as the first and the last of these.
+_PROBABILITIES = np.concatenate([[1e-9], np.arange(1, 128) / 128, [1 - 1e-9]])
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where each input has been seen, and where its law allows it."""
+
+    names: tuple[str, ...]
+    named: bool  # whether the names are the user's
+    seen: np.ndarray  # (2, inputs): the least and the greatest value among the runs
+    relations: np.ndarray  # (inputs, relations): |(x − anchor) @ relations| < 1 for the runs
+    anchor: np.ndarray  # (inputs,)
+    support: np.ndarray  # (2, inputs)
+    logarithmic: np.ndarray  # (inputs,): whether the support's lower end is itself out of reach
+
+    def extrapolated(self, x: np.ndarray) -> np.ndarray:
+        beyond = np.asarray(self.outside(x, self.seen).any(axis=1))
+        if self.relations.size:
+            beyond |= np.abs((x - self.anchor) @ self.relations).max(axis=1) > 1
+        return beyond
+
+    def outside(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Which values pass the `ends` by more than rounding."""
+        slack = SAME_VALUE * np.abs(self.seen).max(axis=0)
+        x = np.asfortranarray(x)  # NumPy is slow along short rows.
+        return (x < ends[0] - slack) | (x > ends[1] + slack)
+
+
+@lru_cache(maxsize=1024)
+def _outline(law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The law's support, some quantiles, and the probability at or below each."""
+    support = np.array(law.support(), dtype=float)
+    if support.shape != (2,) or np.isnan(support).any():
+        raise InputError(
+            f"The parameters {(*law.args, *law.kwds.values())} do not make one {law.dist.name} "
+            "law. Check them against scipy's documentation."
+        )
+    quantiles = law.ppf(_PROBABILITIES)
+    return support, quantiles, law.cdf(quantiles)
+
+
+def survey(x: np.ndarray, names: Sequence[str] | None, laws: Sequence[Law] | None) -> Domain:
+    """The domain of the runs, with a warning for each law that they contradict."""
+    n_inputs = x.shape[1]
+    if laws is not None and len(laws) != n_inputs:
+        raise InputError(
+            f"inputs has {len(laws)} laws and X has {n_inputs} columns. Give one each."
+        )
+    columns = np.sort(x.T, axis=1)
+    supports = [_outline(law)[0] for law in laws] if laws else [(-np.inf, np.inf)] * n_inputs
+    domain = Domain(
+        names=tuple(names or (f"x{j + 1}" for j in range(n_inputs))),
+        named=names is not None,
+        seen=np.array([columns[:, 0], columns[:, -1]]),
+        relations=_relations(x, columns[:, -1] - columns[:, 0]),
+        anchor=x.mean(axis=0),
+        support=np.array(supports).T.copy(),
+        logarithmic=np.array(
+            [scipy_name(law) == "lognorm" for law in laws] if laws else [False] * n_inputs
+        ),
+    )
+    outside = check_support(domain, x, "runs")
+    # The inequality of Dvoretzky, Kiefer and Wolfowitz bounds the gap between the two CDFs.
+    limit = math.sqrt(math.log(2 * n_inputs / _FALSE_ALARMS) / (2 * len(x)))
+    for j, law in enumerate(laws or ()):
+        _, quantiles, probabilities = _outline(law)
+        gap = np.abs(columns[j].searchsorted(quantiles, "right") / len(x) - probabilities).max()
+        far = np.isinf(domain.support[:, j]) & [
+            columns[j, 0] < quantiles[0],
+            columns[j, -1] > quantiles[-1],
+        ]
+        if (gap > limit or far.any()) and not outside[j]:
+            warn(
+                f"The runs contradict the law of {domain.names[j]!r}. They span "
+                f"{columns[j, 0]:.4g} to {columns[j, -1]:.4g} with median "
+                f"{np.median(columns[j]):.4g}; the law has 98% of its mass from "
+                f"{law.ppf(0.01):.4g} to {law.ppf(0.99):.4g} with median {law.median():.4g}. "
+                "Check its parameters."
+            )
+    return domain
+
+
+def _relations(x: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """The linear relations that all runs obey, scaled so that rounding keeps them below 1."""
+    varying = spans > SAME_VALUE * np.abs(x[0])
+    if not 1 < np.count_nonzero(varying) < len(x) - 1:  # So few runs always obey some.
+        return np.empty((x.shape[1], 0))
+    spans, columns = spans[varying], x.T[varying]
+    scaled = ((columns - columns.mean(axis=1, keepdims=True)) / spans[:, None]).T
+    squares, directions = np.linalg.eigh(scaled.T @ scaled)
+    if squares[0] > len(x) * _COLLINEAR**2:
+        return np.empty((x.shape[1], 0))
+    strays = np.abs(scaled @ directions).max(axis=0)
+    kept = strays < _COLLINEAR
+    relations = np.zeros((x.shape[1], kept.sum()))
+    relations[varying] = directions[:, kept] / spans[:, None] / (10 * _COLLINEAR)
+    return relations
+
+
+def check_support(domain: Domain, x: np.ndarray, rows: str) -> np.ndarray:
+    """Speak of values that a law rules out, and return which inputs have any."""
+    for j in np.flatnonzero(domain.logarithmic):
+        if (undefined := x[:, j] <= domain.support[0, j]).any():
+            row = np.argmax(undefined)
+            raise InputError(
+                f"{domain.names[j]!r} is lognormal, so it must be above {domain.support[0, j]:g}, "
+                f"but it is {x[row, j]:g} in row {row} (from 0) of the {rows}. Mend the value, or "
+                "declare another law."
+            )
+    affected = np.asarray(domain.outside(x, domain.support).any(axis=0))
+    for j in np.flatnonzero(affected):
+        low, high = domain.support[:, j]
+        warn(
+            f"Some {rows} contradict the law of {domain.names[j]!r}: they lie outside its support, "
+            f"{low:g} to {high:g}. They are used as they are, not clipped."
+        )
+    return affected
