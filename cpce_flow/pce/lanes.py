@@ -137,10 +137,18 @@ def store_sums(_: Any, out: Any, start: Any, a: Any, b: Any, c: Any, d: Any) -> 
     return types.none(out, types.intp, _lanes, _lanes, _lanes, _lanes), build
 
 
+def _forbid_unrolling(builder: Any) -> None:
+    """A loop of five turns is slower unrolled. LLVM leaves it be if it holds this empty call."""
+    nothing = ir.FunctionType(ir.VoidType(), [])
+    marker = cgutils.get_or_insert_function(builder.module, nothing, "llvm.sideeffect")
+    builder.call(marker, [], attrs=["convergent"])
+
+
 def _define(combine: Any, *operations: Any) -> None:
     operands = [(_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)]
 
     def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        _forbid_unrolling(builder)
         return combine(builder, *(_as_vector(builder, each) for each in arguments))
 
     for operation in operations:
