@@ -9,12 +9,13 @@ from itertools import chain, islice
 from typing import TextIO
 
 from cpce_flow.errors import InputError, warn
-from cpce_flow.tables.layout import COMMENT, Layout, Record, build_table, find_layout
+from cpce_flow.tables.layout import COMMENT, Layout, Record, find_layout
 from cpce_flow.tables.numbers import Spelling, readings
+from cpce_flow.tables.records import build_table
 from cpce_flow.tables.table import Reading, Table, check_size
 
-BLANKS = " "
-_SEPARATORS = ("\t", ";", "|", ",", BLANKS)
+_BLANKS = " "
+_SEPARATORS = ("\t", ";", "|", ",", _BLANKS)
 _MAX_LINE = 1_000_000
 _MAX_QUOTED_LINES = 100
 _ALIGNED_CELL = re.compile(r'\s*(?:"[^"]*"(?!\S)|\S+)')
@@ -75,7 +76,7 @@ def _head(lines: Iterator[str]) -> list[str]:
 def _split(source: str, lines: Iterable[str], separator: str) -> Iterator[Record]:
     numbered = enumerate(lines, 1)
     for number, line in numbered:
-        if separator == BLANKS:
+        if separator == _BLANKS:
             yield number, _split_aligned(line)
         elif '"' not in line:
             yield number, line.split(separator)
@@ -123,7 +124,7 @@ def _sniff(source: str, head: list[str], reading: Reading) -> tuple[str, Layout]
             faults.append(fault)
             continue
         check_size(source, 0, max(len([c for c in cells if c]) for _, cells in records) // 2)
-        if layout := find_layout(records, spelling, separator == BLANKS):
+        if layout := find_layout(records, spelling, separator == _BLANKS):
             layouts[separator] = layout
     if not layouts or (faults and all(layout.width == 1 for layout in layouts.values())):
         raise faults[-1] if faults else _no_table(source, head)

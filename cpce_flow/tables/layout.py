@@ -2,16 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
-import numpy as np
-
-from cpce_flow.errors import InputError, warn
 from cpce_flow.tables.names import clean_name
 from cpce_flow.tables.numbers import Spelling, is_decorated, readings
-from cpce_flow.tables.table import Reading, Rows, Table, check_size
 
 Record = tuple[int, list[str]]  # A line number, and the cells that start on that line
 
@@ -41,11 +36,11 @@ def is_comment(cells: Sequence[str]) -> bool:
     return bool(cells) and COMMENT.match(cells[0]) is not None
 
 
-def _filled_width(cells: Sequence[str]) -> int:
+def filled_width(cells: Sequence[str]) -> int:
     return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
 
 
-def _is_filler(cells: Sequence[str]) -> bool:
+def is_filler(cells: Sequence[str]) -> bool:
     text = "".join(cells).strip(" \t\x1a\0\ufeff\u00a0")
     return not text or is_comment(cells) or _RULE.fullmatch(text) is not None
 
@@ -66,7 +61,7 @@ class _Sample:
         self.numbers = {
             index: {n for n, cell in enumerate(cells) if readings(cell)}
             for index, (_, cells) in enumerate(records)
-            if not _is_filler(cells)
+            if not is_filler(cells)
         }
         weights: Counter[int] = Counter()
         for index in reversed(self.numbers):
@@ -131,7 +126,7 @@ class _Sample:
     def _ways_to_name(self, cells: Sequence[str], commented: bool) -> Iterator[list[str]]:
         names = [clean_name(cell) for cell in cells]
         if not self.aligned:
-            if _filled_width(names) == len(names) == self.width - 1 and self._has_row_names():
+            if filled_width(names) == len(names) == self.width - 1 and self._has_row_names():
                 yield ["", *names]
             yield names
             return
@@ -147,7 +142,7 @@ class _Sample:
         """Whether the rows start with distinct whole numbers or labels, as R writes them."""
         rows = [self.records[index][1] for index in self.numbers if self.is_data(index, True)]
         first = [row[0].strip() for row in rows]
-        if len(set(first)) < len(first) or any(_filled_width(row) < self.width for row in rows):
+        if len(set(first)) < len(first) or any(filled_width(row) < self.width for row in rows):
             return False
         if all(cell.isdecimal() for cell in first):
             return first[:1] == ["1"] and first == sorted(first, key=int)
@@ -223,10 +218,10 @@ def find_layout(records: Sequence[Record], spelling: Spelling, aligned: bool) ->
     else:
         start, misfit = _start_without_header(sample, start)
     rows = [records[n][1] for n in sample.numbers if n >= start]
-    filled = max(map(_filled_width, rows))
+    filled = max(map(filled_width, rows))
     width = sample.width if aligned else min(filled, sample.width)
     if header:
-        width = max(width, _filled_width(header))
+        width = max(width, filled_width(header))
         header = (*header, *[""] * width)[:width]
     return Layout(start, width, sample.width, header, misfit, aligned, rows)
 
@@ -237,71 +232,9 @@ def _start_without_header(sample: _Sample, start: int) -> tuple[int, Record | No
         cells = sample.records[index][1]
         words = [cell for cell in cells if cell.strip() and not readings(cell)]
         is_short_row = len(cells) > 1 and all(map(sample.spelling.is_missing, words))
-        is_faulty_row = sample.is_data(index, False) and _filled_width(cells) > sample.columns[-1]
+        is_faulty_row = sample.is_data(index, False) and filled_width(cells) > sample.columns[-1]
         if not (is_short_row or is_faulty_row):
             adjacent = index == start - 1 and len(words) > 1
             return start, sample.records[index] if adjacent else None
         start = index
     return start, None
-
-
-def build_table(
-    source: str, records: Iterable[Record], layout: Layout, reading: Reading, row_word: str
-) -> Table:
-    """The table of all a file's `records`, which are read only as its blocks are."""
-    check_size(source, 0, layout.width)
-    if layout.misfit:
-        _report_misfit(f"{source}, {row_word} {layout.misfit[0]}", layout.misfit[1], layout)
-    sample = (cell for row in layout.rows for cell in row)
-    spelling = Spelling.of(reading.missing, reading.decimal, sample)
-    rows = _data_rows(f"{source}, {row_word}", islice(records, layout.start, None), layout)
-
-    def blocks(columns: Sequence[int], size: int) -> Iterator[Rows]:
-        size = min(size, max(1, 250_000 // layout.width))  # A cell as text takes 70 bytes.
-        while block := list(islice(rows, size)):
-            read = [spelling.read([cells[n] for _, cells in block]) for n in columns]
-            lines = np.array([line for line, _ in block])
-            values = np.column_stack([values for values, _ in read])
-            yield Rows(lines, values, tuple(unread for _, unread in read))
-
-    names = layout.header or ("",) * layout.width
-    filled = {n for row in layout.rows for n, cell in enumerate(row) if cell.strip()}
-    margin = min(filled.union(n for n, name in enumerate(names) if name))
-    return Table(source, names, blocks, row_word, margin)
-
-
-def _report_misfit(where: str, cells: Sequence[str], layout: Layout) -> None:
-    count = sum(bool(cell.strip()) for cell in cells)
-    if layout.aligned:
-        warn(
-            f"{where} has {count} words above {layout.width} columns, so it is taken for a title. "
-            "If it is the header, put names with spaces in quotes."
-        )
-        return
-    raise InputError(
-        f"{where} has {count} names, but the rows below it have {layout.width} cells. Name every "
-        "column, and separate numbers with decimal commas by semicolons. "
-        "If it is a title, start it with #."
-    )
-
-
-def _data_rows(where: str, records: Iterable[Record], layout: Layout) -> Iterator[Record]:
-    width, header = layout.width, [name for name in layout.header or () if name]
-    for line, cells in records:
-        is_usual = len(cells) == width and cells[0][-1:].isdigit() and not is_comment(cells)
-        if is_usual and not (header and cells[0].strip() == header[0]):
-            yield line, cells
-            continue
-        # Files that were joined end to end repeat their header.
-        if _is_filler(cells) or header == [name for name in map(clean_name, cells) if name]:
-            continue
-        if header and len(cells) <= layout.room:
-            cells = cells[:width]
-        filled = _filled_width(cells)
-        if filled > width or (layout.aligned and len(cells) < width):
-            raise InputError(
-                f"{where} {line} has {filled} cells, but the table has {width} columns. "
-                "Write NaN for a missing value, put text that holds the separator in quotes, "
-                "and start a remark with #."
-            )
-        yield line, cells + [""] * (width - len(cells))

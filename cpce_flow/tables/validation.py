@@ -13,7 +13,8 @@ from cpce_flow.estimator import ConformalPCE
 from cpce_flow.tables import predicting
 from cpce_flow.tables.display import Record, records_csv, records_json, text_table
 from cpce_flow.tables.origin import Origin
-from cpce_flow.tables.runs import Part, Runs, complete_runs, read_run_table
+from cpce_flow.tables.roles import Part
+from cpce_flow.tables.runs import Runs, complete_runs, read_run_table
 from cpce_flow.tables.table import Reading, Rows, Table, counted
 
 _CONFIDENCE = 0.95

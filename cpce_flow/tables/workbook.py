@@ -9,9 +9,10 @@ from itertools import chain, islice
 from typing import IO, Any
 
 from cpce_flow.errors import InputError, unknown
-from cpce_flow.tables.layout import Layout, Record, build_table, find_layout
+from cpce_flow.tables.layout import Layout, Record, find_layout
 from cpce_flow.tables.names import listed
 from cpce_flow.tables.numbers import Spelling, is_ambiguous
+from cpce_flow.tables.records import build_table
 from cpce_flow.tables.table import Reading, Table
 
 _MAX_UNPACKED_BYTES = 1_000_000_000
