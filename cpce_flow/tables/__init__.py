@@ -1,1 +1,1 @@
-"""Reading and writing users' files, and the work of `fit`, `validate` and `describe`."""
+"""Reading and writing users' files, and the work of `fit`, `predict`, `validate` and `describe`."""

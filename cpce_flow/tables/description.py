@@ -23,8 +23,8 @@ _PROMISES = {
 }
 
 
-def guarantee_text(model: ConformalPCE) -> str:
-    least, n_runs = "0.8", len(model._fitted.x)
+def _guarantee_text(model: ConformalPCE, n_runs: int) -> str:
+    least = "0.8"
     folds = {"cv+": model.folds, "adaptive": fold_count(n_runs, Options(folds=model.folds))}
     if folds.get(model.method_, n_runs) < n_runs:
         least = f"{max(0.0, 0.8 - (2 / n_runs) ** 0.5):.2f}"
@@ -35,11 +35,11 @@ def facts(pairs: Sequence[tuple[str, str]]) -> str:
     return "\n".join(f"{label:<11}{text}" for label, text in pairs if text)
 
 
-def model_facts(model: ConformalPCE) -> list[tuple[str, str]]:
+def model_facts(model: ConformalPCE, n_runs: int) -> list[tuple[str, str]]:
     basis = "built from the runs" if model.inputs is None else "from the declared laws"
     return [
         ("Model", f"method {model.method_}, solver {model.solver_}, basis {basis}"),
-        ("Guarantee", guarantee_text(model)),
+        ("Guarantee", _guarantee_text(model, n_runs)),
     ]
 
 
@@ -61,7 +61,7 @@ def outputs_table(found: xr.Dataset, moments: bool = False) -> str:
 def describe_text(model: ConformalPCE) -> str:
     found = model.describe()
     parts = [
-        facts([("Runs", f"{found.attrs['runs']:,}"), *model_facts(model)]),
+        facts([("Runs", f"{found.attrs['runs']:,}"), *model_facts(model, found.attrs["runs"])]),
         outputs_table(found, moments=True),
     ]
     for record in _records(found):

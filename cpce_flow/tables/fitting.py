@@ -14,8 +14,9 @@ from cpce_flow.pce.laws import scipy_name
 from cpce_flow.pce.recipe import MAX_RUNS
 from cpce_flow.tables.description import facts, model_facts, outputs_table
 from cpce_flow.tables.inputs import read_inputs
+from cpce_flow.tables.model import Model, refuse_nonpositive
 from cpce_flow.tables.names import listed
-from cpce_flow.tables.origin import Origin, refuse_nonpositive
+from cpce_flow.tables.origin import Origin
 from cpce_flow.tables.runs import Runs, read_runs
 from cpce_flow.tables.table import Reading, counted
 
@@ -54,19 +55,15 @@ def fit_files(
         sizes = counted(runs.y.shape[1], "output"), counted(len(runs.y), "run")
         print("Fitting {} to {}.".format(*sizes), file=sys.stderr)
     y = runs.y.iloc[:, 0] if runs.y.shape[1] == 1 else runs.y
-    model = ConformalPCE(laws, **settings).fit(runs.x, y)
-    if shortfall := model._fitted.outputs[0].predictor.shortfall(_USUAL_LEVEL):
+    estimator = ConformalPCE(laws, **settings).fit(runs.x, y)
+    model = Model(estimator, Origin.of_runs(runs, reading, names or ()))
+    if shortfall := model.shortfall(_USUAL_LEVEL):
         warn(f"Bounds will be infinite: {shortfall}. Add more, or predict at a lower --level.")
-    Origin.of_runs(runs, reading, names or ()).attach(model)
     model.save(destination)
-    account = facts(
-        [
-            *_table_facts(runs, len(model._fitted.x)),
-            *model_facts(model),
-            ("Saved", str(destination)),
-        ]
-    )
-    return f"{account}\n\n{outputs_table(model.describe())}"
+    distinct = len(model.runs)
+    account = [*_table_facts(runs, distinct), *model_facts(estimator, distinct)]
+    account.append(("Saved", str(destination)))
+    return f"{facts(account)}\n\n{outputs_table(estimator.describe())}"
 
 
 def _point_to_duplicates(runs: Runs) -> None:

@@ -1,12 +1,9 @@
 """What a model remembers of its table of runs, by which its columns are found in other files."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, dataclass, field, replace
-
-import numpy as np
+from dataclasses import dataclass, field, replace
 
 from cpce_flow.errors import InputError, warn
-from cpce_flow.estimator import ConformalPCE
 from cpce_flow.tables.names import RESULTS, input_heading, listed, match_columns, no_such_column
 from cpce_flow.tables.runs import Runs
 from cpce_flow.tables.table import Reading, Table, counted
@@ -14,6 +11,8 @@ from cpce_flow.tables.table import Reading, Table, counted
 
 @dataclass(frozen=True)
 class Origin:
+    """Its fields are stored with the model, under these names."""
+
     # For each file of the runs, the names of its columns in order; "" for one that was not used.
     files: list[list[str]] = field(default_factory=list)
     made_up: list[str] = field(default_factory=list)  # Names, such as x1, that no user wrote
@@ -33,16 +32,11 @@ class Origin:
         return cls(files, made_up, list(reading.missing), runs.inputs.table.has_header, reordered)
 
     @classmethod
-    def of_model(cls, model: ConformalPCE) -> "Origin":
-        if model._source:
-            return cls(**model._source)
-        domain, outputs = model._fitted.domain, list(model.output_names_)
-        numbered = outputs in (["y"], [f"y{n + 1}" for n in range(len(outputs))])
-        made_up = [*(() if domain.named else domain.names), *(outputs if numbered else ())]
-        return cls([list(domain.names), outputs], made_up, header=domain.named)
-
-    def attach(self, model: ConformalPCE) -> None:
-        model._source = asdict(self)
+    def of_names(cls, inputs: Sequence[str], outputs: Sequence[str], named: bool) -> "Origin":
+        """For a model that was fitted in Python. `named` is whether its inputs had names."""
+        numbered = list(outputs) in (["y"], [f"y{n + 1}" for n in range(len(outputs))])
+        made_up = [*(() if named else inputs), *(outputs if numbered else ())]
+        return cls([list(inputs), list(outputs)], made_up, header=named)
 
     def extend(self, reading: Reading) -> Reading:
         """What marked a failed run in the fit marks one in later files too."""
@@ -92,16 +86,3 @@ class Origin:
                 f"({listed(needed)}) or of the inputs file ({listed(names)}). Add a header."
             )
         return needed
-
-
-def refuse_nonpositive(
-    table: Table, lines: np.ndarray, x: np.ndarray, names: Sequence[str], floors: np.ndarray
-) -> None:
-    """Name a value that has no logarithm. `floors` is -inf for each input that needs none."""
-    if (undefined := x <= floors).any():
-        row, n = np.argwhere(undefined)[0]
-        raise InputError(
-            f"{table.source}, {table.places([lines[row]])}: {names[n]!r} is {x[row, n]:g}, outside "
-            f"the support of its lognormal law, which lies above {floors[n]:g}. Mend the value, "
-            "give it to --missing if it marks a failed run, or fit with another law."
-        )

@@ -9,13 +9,12 @@ from scipy import stats
 from cpce_flow.conformal.metrics import covered, interval_score
 from cpce_flow.conformal.ranks import check_levels
 from cpce_flow.errors import warn
-from cpce_flow.estimator import ConformalPCE
-from cpce_flow.tables import predicting
 from cpce_flow.tables.display import Record, records_csv, records_json, text_table
-from cpce_flow.tables.origin import Origin
+from cpce_flow.tables.model import Model, warn_of_extrapolation
 from cpce_flow.tables.roles import Part
 from cpce_flow.tables.runs import Runs, complete_runs, read_run_table
 from cpce_flow.tables.table import Reading, Rows, Table, counted
+from cpce_flow.tables.threads import in_order
 
 _CONFIDENCE = 0.95
 
@@ -29,16 +28,16 @@ def validate_files(
 ) -> list[Record]:
     """One record for each output and level."""
     levels = check_levels(levels)
-    model = ConformalPCE.load(model_path)
+    model = Model.load(model_path)
     runs = _read(model, source, responses, reading)
     table, truth = runs.inputs.table, runs.y.to_numpy()
     given = Rows(runs.lines, runs.x.to_numpy(), ())
-    x = predicting.all_inputs(model, table, runs.inputs.names, given).values
+    x = model.points(table, runs.inputs.names, given).values
     _warn_of_seen_runs(model, table, np.hstack([x, truth]))
 
     def judge(block: slice) -> tuple[np.ndarray, int]:
         """Sums over a block's points, shape (measures, levels, outputs), and its extrapolations."""
-        found = predicting.bound(model, Rows(runs.lines[block], x[block], ()), levels)
+        found = model.bound(Rows(runs.lines[block], x[block], ()), levels)
         low, high, y = found.lower, found.upper, truth[block, None]
         measures = np.broadcast_arrays(
             covered(low, high, y),
@@ -49,23 +48,23 @@ def validate_files(
         )
         return np.sum(measures, axis=1), int(found.extrapolated.sum())
 
-    size = predicting.block_size(model, levels)
+    size = model.block_size(levels)
     blocks = (slice(start, start + size) for start in range(0, len(x), size))
-    sums, counts = zip(*predicting.in_order(judge, blocks, None), strict=True)
-    predicting.warn_of_extrapolation(table, sum(counts), len(x))
+    sums, counts = zip(*in_order(judge, blocks, None), strict=True)
+    warn_of_extrapolation(table, sum(counts), len(x))
     totals = np.sum(sums, axis=0)
     return [
-        {"output": output, "level": level, "guarantee": model.guarantee_}
+        {"output": output, "level": level, "guarantee": model.estimator.guarantee_}
         | _measures(totals[:, i, j].tolist(), truth[:, j])
         | {"extrapolated": sum(counts)}
-        for j, output in enumerate(model.output_names_)
+        for j, output in enumerate(model.outputs)
         for i, level in enumerate(levels)
     ]
 
 
-def _read(model: ConformalPCE, source: str, responses: str | None, reading: Reading) -> Runs:
-    origin, optional = Origin.of_model(model), predicting.constant_inputs(model)
-    inputs, outputs = list(model._fitted.domain.names), list(model.output_names_)
+def _read(model: Model, source: str, responses: str | None, reading: Reading) -> Runs:
+    origin, optional = model.origin, model.constants
+    inputs, outputs = list(model.inputs), model.outputs
     x_file = y_file = read_run_table(source, origin.extend(reading))
     if responses is None:
         hint = " If the outputs are in another file, give it with --responses."
@@ -81,8 +80,8 @@ def _read(model: ConformalPCE, source: str, responses: str | None, reading: Read
     )
 
 
-def _warn_of_seen_runs(model: ConformalPCE, table: Table, rows: np.ndarray) -> None:
-    fitted = {row.tobytes() for row in np.hstack([model._fitted.x, model._fitted.y])}
+def _warn_of_seen_runs(model: Model, table: Table, rows: np.ndarray) -> None:
+    fitted = {row.tobytes() for row in model.runs}
     if seen := sum(row.tobytes() in fitted for row in rows):
         warn(
             f"{table.source}: the model was fitted to {seen:,} of these {len(rows):,} runs, so the "
@@ -107,7 +106,7 @@ def _measures(totals: list[float], truth: np.ndarray) -> dict[str, float]:
     }
 
 
-def validation_table(records: Sequence[Record]) -> str:
+def _as_table(records: Sequence[Record]) -> str:
     headings = ["output", "level", "coverage", f"{_CONFIDENCE:.0%} confidence", "width"]
     cells = [
         [
@@ -130,4 +129,4 @@ def validation_table(records: Sequence[Record]) -> str:
     )
 
 
-FORMATS = {"table": validation_table, "csv": records_csv, "json": records_json}
+FORMATS = {"table": _as_table, "csv": records_csv, "json": records_json}

@@ -23,9 +23,10 @@ import zarr
 from cpce_flow import __version__
 from cpce_flow.errors import InputError
 from cpce_flow.estimator.saving import publish
+from cpce_flow.tables.model import Intervals
 from cpce_flow.tables.names import RESULTS, as_text, input_heading
 
-FORMAT = "cpce-flow intervals"
+_FORMAT = "cpce-flow intervals"
 _STORED = {"zarr.json", "line", "input", "inputs", *RESULTS}
 _OTHER_FORMATS = {
     ".xlsx",
@@ -49,16 +50,6 @@ class Labels:
     levels: Sequence[float]
     guarantee: str
     method: str
-
-
-@dataclass(frozen=True)
-class Intervals:
-    lines: np.ndarray  # (points,)
-    x: np.ndarray  # (points, inputs)
-    prediction: np.ndarray  # (points, outputs)
-    lower: np.ndarray  # (points, levels, outputs)
-    upper: np.ndarray
-    extrapolated: np.ndarray  # (points,)
 
 
 Write = Callable[[Intervals], None]
@@ -104,7 +95,7 @@ def _holds_zarr(path: Path) -> bool:
         entries = {entry.name for entry in path.iterdir()} - {".DS_Store"}
         return not entries or (
             entries <= _STORED
-            and json.loads((path / "zarr.json").read_bytes())["attributes"]["format"] == FORMAT
+            and json.loads((path / "zarr.json").read_bytes())["attributes"]["format"] == _FORMAT
         )
     except (OSError, ValueError, LookupError, TypeError):
         return False
@@ -226,7 +217,7 @@ def _dataset(block: Intervals, labels: Labels) -> xr.Dataset:
             "output": np.array(labels.outputs, dtype=object),
         },
         attrs={
-            "format": FORMAT,
+            "format": _FORMAT,
             "written_by": f"cpce-flow {__version__}",
             "guarantee": labels.guarantee,
             "method": labels.method,

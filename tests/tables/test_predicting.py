@@ -14,7 +14,7 @@ import xarray as xr
 
 from cpce_flow import ConformalPCE
 from cpce_flow.tables import write
-from cpce_flow.tables.predicting import in_order
+from cpce_flow.tables.threads import in_order
 from tests.tables.commands import QUICK, beam_runs, cpce, frame_of, refusal, save
 
 pytestmark = pytest.mark.usefixtures("folder")
