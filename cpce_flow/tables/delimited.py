@@ -141,7 +141,7 @@ def _no_table(source: str, head: list[str]) -> InputError:
         )
     return InputError(
         f"{source} has no row of numbers. It needs a row for each run, with the cells parted by "
-        "commas, semicolons, tabs or blanks."
+        "commas, semicolons, tabs or blanks. A line that starts with #, %, ! or // is a comment."
     )
 
 

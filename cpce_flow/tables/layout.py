@@ -10,8 +10,8 @@ from cpce_flow.tables.numbers import Spelling, is_decorated, readings
 
 Record = tuple[int, list[str]]  # A line number, and the cells that start on that line
 
-# Spreadsheet errors, such as #N/A and #DIV/0!, are cells and not comments.
-COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])+|%+|!+|//+|```)")
+_SPREADSHEET_ERROR = r"(?:N/[ABD]|NV|Н/Д)\b|[^\sa-z#,;]+[!?]"  # After its #, in several languages
+COMMENT = re.compile(rf"\s*(#(?!{_SPREADSHEET_ERROR})+|%+|!+|//+|```)")
 _RULE = re.compile(r"[-=_*+|: ]*[-=_*]{3}[-=_*+|: ]*")
 _UNIT_SYMBOL = (
     r"(?:[kMGcmµμun]?(?:m|g|s|N|Pa|J|Wh?|V|A|K|Hz|[lL]|mol|bar|rad|Nm|eV|Ω|[oO]hm)"
@@ -40,7 +40,10 @@ def filled_width(cells: Sequence[str]) -> int:
     return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
 
 
-def is_filler(cells: Sequence[str]) -> bool:
+def is_filler(cells: Sequence[str], spelling: Spelling) -> bool:
+    """Whether the record is empty, a comment or a rule, and no row that starts with a gap."""
+    if cells and cells[0].strip() and spelling.is_missing(cells[0]):
+        return False
     text = "".join(cells).strip(" \t\x1a\0\ufeff\u00a0")
     return not text or is_comment(cells) or _RULE.fullmatch(text) is not None
 
@@ -61,7 +64,7 @@ class _Sample:
         self.numbers = {
             index: {n for n, cell in enumerate(cells) if readings(cell)}
             for index, (_, cells) in enumerate(records)
-            if not is_filler(cells)
+            if not is_filler(cells, spelling)
         }
         weights: Counter[int] = Counter()
         for index in reversed(self.numbers):

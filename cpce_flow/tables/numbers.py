@@ -1,6 +1,5 @@
 """The ways in which people and programs spell a number. Every one is rounded correctly."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -79,9 +78,14 @@ class Spelling:
         cls, missing: Sequence[str], decimal: str | None = None, sample: Iterable[str] = ()
     ) -> "Spelling":
         words = frozenset(_NOT_A_NUMBER | {word.strip().lower() for word in missing})
-        codes = [found for word in missing if (found := readings(word))]
-        values = tuple(code.get("point", code.get("comma", math.nan)) for code in codes)
-        return cls(words, values, decimal, _evident_marks(map(readings, sample)))
+        evident = _evident_marks(map(readings, sample))
+        has_commas = decimal == "comma" or (decimal is None and evident == {"comma"})
+        values = []
+        for word in missing:
+            if found := readings(word):
+                mark = "comma" if has_commas and "," in word else "point"
+                values.append(found.get(mark, next(iter(found.values()))))
+        return cls(words, tuple(values), decimal, evident)
 
     def is_missing(self, cell: str) -> bool:
         return cell.strip().lower() in self.missing_words

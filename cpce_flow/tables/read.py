@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -21,9 +22,9 @@ from cpce_flow.tables.workbook import read_workbook
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password. Save it as xlsx or CSV",
     b"\x89HDF": "an HDF5 file. Save the table as CSV or .npy",
-    b"PAR1": "a Parquet file. Save the table as CSV or .npy",
+    b"PAR1[\0\x15]": "a Parquet file. Save the table as CSV or .npy",
     b"\x1f\x8b": "compressed. Unpack it first",
-    b"%PDF": "a PDF document. Save the table as CSV",
+    b"%PDF-": "a PDF document. Save the table as CSV",
 }
 
 
@@ -53,7 +54,7 @@ def open_table(
         stream = stack.enter_context(_standard_input() if str(source) == "-" else open_bytes(path))
         start = stream.peek(8)
         for magic, what in _UNREADABLE.items():
-            if start.startswith(magic):
+            if re.match(magic, start):
                 raise InputError(f"{name} is {what}.")
         is_binary = start.startswith((b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5"))
         if is_binary and not path.is_file():

@@ -21,7 +21,8 @@ def build_table(
         _report_misfit(f"{source}, {row_word} {layout.misfit[0]}", layout.misfit[1], layout)
     sample = (cell for row in layout.rows for cell in row)
     spelling = Spelling.of(reading.missing, reading.decimal, sample)
-    rows = _data_rows(f"{source}, {row_word}", islice(records, layout.start, None), layout)
+    below = islice(records, layout.start, None)
+    rows = _data_rows(f"{source}, {row_word}", below, layout, spelling)
 
     def blocks(columns: Sequence[int], size: int) -> Iterator[Rows]:
         size = min(size, max(1, 250_000 // layout.width))  # A cell as text takes 70 bytes.
@@ -52,7 +53,9 @@ def _report_misfit(where: str, cells: Sequence[str], layout: Layout) -> None:
     )
 
 
-def _data_rows(where: str, records: Iterable[Record], layout: Layout) -> Iterator[Record]:
+def _data_rows(
+    where: str, records: Iterable[Record], layout: Layout, spelling: Spelling
+) -> Iterator[Record]:
     width, header = layout.width, [name for name in layout.header or () if name]
     for line, cells in records:
         is_usual = len(cells) == width and cells[0][-1:].isdigit() and not is_comment(cells)
@@ -60,7 +63,9 @@ def _data_rows(where: str, records: Iterable[Record], layout: Layout) -> Iterato
             yield line, cells
             continue
         # Files that were joined end to end repeat their header.
-        if is_filler(cells) or header == [name for name in map(clean_name, cells) if name]:
+        if is_filler(cells, spelling) or header == [
+            name for name in map(clean_name, cells) if name
+        ]:
             continue
         if header and len(cells) <= layout.room:
             cells = cells[:width]

@@ -1,9 +1,10 @@
 """Tables in xlsx workbooks."""
 
+import math
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from typing import IO, Any
@@ -11,9 +12,11 @@ from typing import IO, Any
 from cpce_flow.errors import InputError, unknown
 from cpce_flow.tables.layout import Layout, Record, find_layout
 from cpce_flow.tables.names import listed
-from cpce_flow.tables.numbers import Spelling, is_ambiguous
+from cpce_flow.tables.numbers import Spelling
 from cpce_flow.tables.records import build_table
 from cpce_flow.tables.table import Reading, Table
+
+_Row = tuple[int, list[Any]]  # A row's number, and the values that its cells store
 
 _MAX_UNPACKED_BYTES = 1_000_000_000
 _HEAD_ROWS = 300
@@ -32,12 +35,15 @@ def read_workbook(
         titles = [title for title in sheets if title.casefold() == sheet.casefold()]
         if not titles:
             raise InputError(f"{name}: {unknown('sheet', sheet, sheets)}")
+    spelling = Spelling.of(reading.missing)
     tables: dict[str, tuple[Iterator[Record], Layout]] = {}
     for title in titles:
-        records = _records(name, sheets[title], reading)
-        head = list(islice(records, _HEAD_ROWS))
-        if layout := find_layout(head, Spelling.of(reading.missing), aligned=False):
-            tables[title] = chain(head, records), replace(layout, room=_SHEET_COLUMNS)
+        rows = _rows(name, sheets[title])
+        head = list(islice(rows, _HEAD_ROWS))
+        if layout := find_layout(list(_records(head, str)), spelling, aligned=False):
+            sample = [cells for _, cells in _records(head[layout.start :], _without_decimal_mark)]
+            layout = replace(layout, room=_SHEET_COLUMNS, rows=sample)
+            tables[title] = _records(chain(head, rows), _without_decimal_mark), layout
     if not tables:
         raise InputError(
             f"{name} has no row of numbers on {listed(titles, repr)}. If its cells are formulas, "
@@ -58,45 +64,55 @@ def _is_full(layout: Layout) -> bool:
     return len(layout.rows) > 5 or (layout.header is not None and len(layout.header) > 1)
 
 
-def _damaged(name: str, error: Exception) -> InputError:
-    return InputError(
-        f"{name} is damaged, or is not an xlsx workbook ({error}). Save it again as xlsx or CSV."
-    )
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
+        raise InputError(
+            f"{name} is damaged, or is not an xlsx workbook ({error}). "
+            "Save it again as xlsx or CSV."
+        ) from None
 
 
 def _open(name: str, stream: IO[bytes]) -> Any:
     import openpyxl
 
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(stream).filelist) <= _MAX_UNPACKED_BYTES:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # They are about styles and other decoration.
-                return openpyxl.load_workbook(stream, read_only=True, data_only=True)
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
-        raise _damaged(name, error) from None
-    raise InputError(f"{name} unpacks to more than 1 GB, which is the limit. Save it as CSV.")
+    with _blaming(name):
+        sizes = {part.filename: part.file_size for part in zipfile.ZipFile(stream).filelist}
+    if "[Content_Types].xml" not in sizes:
+        raise InputError(
+            f"{name} is a zip archive, such as .npz or .ods, and no xlsx workbook. Save the table "
+            "as xlsx or CSV, or with numpy.save."
+        )
+    if sum(sizes.values()) > _MAX_UNPACKED_BYTES:
+        raise InputError(f"{name} unpacks to more than 1 GB, which is the limit. Save it as CSV.")
+    with _blaming(name), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They are about styles and other decoration.
+        return openpyxl.load_workbook(stream, read_only=True, data_only=True)
 
 
-def _records(name: str, sheet: Any, reading: Reading) -> Iterator[Record]:
+def _rows(name: str, sheet: Any) -> Iterator[_Row]:
     sheet.reset_dimensions()  # Some programs store a wrong size, which would cut rows off.
     width = 0
-    try:
+    with _blaming(name):
         for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells = [_as_text(value, reading) for value in row]
-            while cells and not cells[-1]:
+            cells = ["" if value is None else value for value in row]
+            while cells and cells[-1] == "":
                 cells.pop()
             width = max(width, len(cells))
             if cells:
                 yield number, cells + [""] * (width - len(cells))
-    except Exception as error:
-        raise _damaged(name, error) from None
 
 
-def _as_text(value: Any, reading: Reading) -> str:
-    """The cell as text. A true number is spelt so that no decimal mark can change it."""
-    if not isinstance(value, float):
-        return "" if value is None else str(value)
-    text = repr(value)
-    if reading.decimal == "comma":
-        return text.replace(".", ",")
-    return f"{text}0" if text[-4:-3] == "." and is_ambiguous(text) else text
+def _records(rows: Iterable[_Row], spell: Callable[[Any], str]) -> Iterator[Record]:
+    return ((number, list(map(spell, cells))) for number, cells in rows)
+
+
+def _without_decimal_mark(value: Any) -> str:
+    """1.25 as 125e-2. A stored number neither depends on a mark, nor shows that of text cells."""
+    if not isinstance(value, float) or not math.isfinite(value):
+        return str(value)
+    digits, _, exponent = repr(value).partition("e")
+    whole, _, fraction = digits.partition(".")
+    return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}"

@@ -55,6 +55,11 @@ def test_a_missing_code_matches_by_value_or_by_word():
     assert read(cells, missing=["-999.0", "FAILED", "Inf"]) == ([None] * 4 + [2.5], {})
 
 
+@pytest.mark.parametrize("decimal", [None, "comma"])
+def test_a_missing_code_may_be_copied_from_a_file_of_decimal_commas(decimal):
+    assert read(["-999,000", "0,500"], ["-999,000"], decimal) == ([None, 0.5], {})
+
+
 def test_infinity_is_unreadable():
     assert read(["-inf", "1e999"]) == ([None, None], {0: "-inf", 1: "inf"})
 

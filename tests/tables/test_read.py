@@ -120,6 +120,11 @@ def test_names_that_look_like_units_or_numbers(load):
     assert_table(load("span,0.1,0.2\n" + ROWS), ("span", "0.1", "0.2"))
 
 
+@pytest.mark.parametrize("first", ["PAR1", "%PDF"])
+def test_a_name_is_not_taken_for_the_mark_of_another_format(load, first):
+    assert_table(load(CLEAN.replace("span", first)), (first.lstrip("%"), "load", "sag"))
+
+
 def test_one_column(load):
     for text in ("tip sag\n1,5\n2,25\n", "tip sag\n1.5\n2.25\n", 'tip sag\n"1,5"\n"2,25"\n'):
         assert_table(load(text), ("tip sag",), [[1.5], [2.25]])
@@ -147,6 +152,18 @@ def test_a_faulty_first_row_is_neither_a_header_nor_lost(load, top, first):
 def test_a_first_row_that_failed_throughout_is_no_row_of_units(load):
     table, rows = load(f"span,load,sag\nFAILED,FAILED,FAILED\n{ROWS}")
     assert (table.names, rows.unread) == (NAMES, ({0: "FAILED"},) * 3)
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#NV", "#N/D", "#¡VALOR!", "#ЗНАЧ!"])
+def test_a_spreadsheets_error_starts_no_comment(load, error):
+    assert load(f"{CLEAN}{error},1,2\n")[1].unread == ({3: error}, {}, {})
+
+
+@pytest.mark.parametrize("row", ["#YOK,1,2", "####,1,2", "*****,*****,*****", "-,-,-"])
+def test_a_declared_missing_value_makes_no_comment_and_no_rule(load, row):
+    _, rows = load(f"{CLEAN}{row}\n", reading=Reading(missing=(row.split(",")[0],)))
+    assert (rows.lines.tolist(), any(rows.unread)) == ([2, 3, 4, 5], False)
+    assert np.isnan(rows.values[3, 0])
 
 
 def test_lines_are_counted_as_an_editor_does(load):
@@ -206,7 +223,10 @@ def test_random_mixes_of_habits(load):
         ("a,b\n1,5,2,25\n3,5,4,75\n", "line 1 has 2 names.*4 cells.*decimal commas"),
         ('a,b,note\n1,2,"fine\n3,4,ok\n5,6,ok\n', "line 2 opens a quote"),
         ('a,b,note\n1,2,"fine\n3,4,ok\n5,6,"ok"\n', "line 2 opens a quote"),
+        ("run,span\n#1,2.5\n#2,3.5\n", "no row of numbers.*starts with #"),
         ("PAR1\0\0", "Parquet"),
+        ("PAR1\x15\x04", "Parquet"),
+        ("%PDF-1.7\n", "PDF"),
         ("\x07\0\0\0binary\0\x01", "not a table"),
         ("PK\x03\x04 cut short", "damaged"),
         ("1.5," * 2500 + "\n", "2,500 columns, and the limit is 2,000"),
@@ -271,6 +291,14 @@ def test_no_decimal_mark_changes_a_true_number_in_a_workbook(tmp_path, decimal):
     assert read_table(path, Reading(decimal=decimal))[1].values[:, 0].tolist() == [1.234, 12.345]
 
 
+def test_a_true_number_in_a_workbook_shows_no_decimal_mark(tmp_path):
+    rows = [["a", 0.5], [12.5, -1.25e-7], ["12,345", 1e22]]
+    path = workbook(tmp_path / "runs.xlsx", Runs=rows)
+    assert read_table(path, Reading())[1].unread == ({1: "12,345"}, {})
+    found = read_table(path, Reading(decimal="comma"))
+    assert_table(found, ("a", "0.5"), [[12.5, -1.25e-7], [12.345, 1e22]])
+
+
 def test_a_note_beside_a_table_is_passed_over(tmp_path, load):
     rows = [[1, 2, 3]] * 400 + [[4, 5, 6, None, "check this"]]
     path = workbook(tmp_path / "runs.xlsx", Runs=[NAMES, *rows])
@@ -315,6 +343,12 @@ def test_arrays_that_are_no_table(tmp_path, array, message):
     np.save(tmp_path / "runs.npy", array)
     with pytest.raises(InputError, match=message):
         read_table(tmp_path / "runs.npy", Reading())
+
+
+def test_an_npz_archive_is_not_called_a_damaged_workbook(tmp_path):
+    np.savez(tmp_path / "runs.npz", X=VALUES)
+    with pytest.raises(InputError, match=r"zip archive.*numpy\.save"):
+        read_table(tmp_path / "runs.npz", Reading())
 
 
 def test_matlab_files(tmp_path):
