@@ -148,12 +148,13 @@ def _last_column(file: _Candidates) -> list[int]:
             f"The last column of {table.source} is a declared input. Name the output with "
             f"--target: one of {listed([table.names[n] for n in file.free()])}."
         )
-    if passed := [
-        n for n in later if table.names[n] and file.unused.get(n, "ignored") != "ignored"
-    ]:
+    # Under a header, a column without a name holds notes.
+    meant = [n for n in later if table.names[n] or not table.has_header]
+    if passed := [n for n in meant if file.unused.get(n, "ignored") != "ignored"]:
+        last = passed[-1]
         warn(
-            f"{table.source}: the last column, {table.names[passed[-1]]!r}, cannot be the output "
-            f"({file.unused[passed[-1]]}), so {table.label(columns[0])} is. "
+            f"{table.source}: the last column, {table.names[last] or last + 1!r}, cannot be the "
+            f"output ({file.unused[last]}), so {table.label(columns[0])} is. "
             "Choose another with --target."
         )
     return columns

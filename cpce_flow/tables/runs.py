@@ -49,18 +49,25 @@ def read_runs(
     The outputs are `targets`, or else all columns of `responses`, or else the last column. The
     inputs are `inputs`, or else the other number columns, less row ids and those to `ignore`.
     """
-    file = read_run_table(source, reading, max_runs)
-    second = None if responses is None else read_run_table(responses, reading, max_runs)
-    x, y, unused = assign_roles(file, second, targets, inputs, ignore)
+    files = read_run_files(source, responses, reading, max_runs)
+    x, y, unused = assign_roles(*files, targets, inputs, ignore)
     mend = "" if inputs else " To do without the column, give --ignore and its name."
     return complete_runs(x, y, unused, mend)
 
 
-def read_run_table(
-    source: str | Path, reading: Reading, max_runs: float = math.inf
-) -> tuple[Table, Rows]:
-    """A whole table, less the totals below it."""
-    table, rows = read_table(source, reading, max_runs)
+def read_run_files(
+    source: str | Path, responses: str | Path | None, reading: Reading, max_runs: float = math.inf
+) -> tuple[tuple[Table, Rows], tuple[Table, Rows] | None]:
+    """The runs, and the responses if they have a file, less the totals below each."""
+    if str(source) == str(responses) == "-":
+        raise InputError("Standard input can hold the runs or --responses. Give one as a file.")
+    runs = _without_totals(*read_table(source, reading, max_runs))
+    if responses is None:
+        return runs, None
+    return runs, _without_totals(*read_table(responses, reading, max_runs))
+
+
+def _without_totals(table: Table, rows: Rows) -> tuple[Table, Rows]:
     end = len(rows.lines) - screening.count_summary_rows(rows)
     if end == len(rows.lines):
         return table, rows
@@ -96,21 +103,38 @@ def _check_pairing(inputs: Part, outputs: Part) -> None:
             f"{there:,}. They are paired row by row: write NaN for a failed run, and start a "
             "header of numbers with #."
         )
-    for name, column in _ids(inputs).items():
-        other = _ids(outputs).get(name)
-        if other is not None and not np.array_equal(column, other, equal_nan=True):
-            row = np.flatnonzero(column != other)[0]
-            place = inputs.table.places([inputs.rows.lines[row]])
-            raise InputError(
-                f"{name!r} is {column[row]:.15g} on {place} "
-                f"of {inputs.table.source}, but {other[row]:.15g} in that row of "
-                f"{outputs.table.source}. They are paired row by row: sort both the same way."
-            )
+    shared = _by_name(outputs.table)
+    for name, column in _by_name(inputs.table).items():
+        if name in shared:
+            _check_order(inputs, column, outputs, shared[name])
 
 
-def _ids(part: Part) -> dict[str, np.ndarray]:
-    columns = zip(part.table.names, part.rows.values.T, strict=True)
-    return {name.lower(): v for name, v in columns if screening.is_named_id(name, v)}
+def _by_name(table: Table) -> dict[str, int]:
+    """The named columns, and the first one under a header, where an index has no name."""
+    columns = enumerate(table.names) if table.has_header else ()
+    return {name.lower(): n for n, name in columns if name or n == 0}
+
+
+def _check_order(inputs: Part, column: int, outputs: Part, other: int) -> None:
+    """Numbered ids must agree, and no other column may hold the same cells in another order."""
+    table = inputs.table
+    here, there = _cells(inputs.rows, column), _cells(outputs.rows, other)
+    are_ids = all(
+        screening.is_named_id(table.names[column], values) and not np.isnan(values).all()
+        for values in (inputs.rows.values[:, column], outputs.rows.values[:, other])
+    )
+    if here != there and (are_ids or sorted(here) == sorted(there)):
+        row = next(row for row, cell in enumerate(here) if cell != there[row])
+        raise InputError(
+            f"The rows do not pair up: {table.label(column)} is {here[row]} on "
+            f"{table.places([inputs.rows.lines[row]])} of {table.source}, but {there[row]} in "
+            f"that row of {outputs.table.source}. To pair them, sort both the same way."
+        )
+
+
+def _cells(rows: Rows, column: int) -> list[str]:
+    values = enumerate(rows.values[:, column].tolist())
+    return [rows.unread[column].get(row, f"{value:.15g}") for row, value in values]
 
 
 def _report_gaps(inputs: Part, outputs: Part, gaps: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from cpce_flow.errors import warn
 from cpce_flow.tables.display import Record, records_csv, records_json, text_table
 from cpce_flow.tables.model import Model, warn_of_extrapolation
 from cpce_flow.tables.roles import Part
-from cpce_flow.tables.runs import Runs, complete_runs, read_run_table
+from cpce_flow.tables.runs import Runs, complete_runs, read_run_files
 from cpce_flow.tables.table import Reading, Rows, Table, counted
 from cpce_flow.tables.threads import in_order
 
@@ -65,12 +65,12 @@ def validate_files(
 def _read(model: Model, source: str, responses: str | None, reading: Reading) -> Runs:
     origin, optional = model.origin, model.constants
     inputs, outputs = list(model.inputs), model.outputs
-    x_file = y_file = read_run_table(source, origin.extend(reading))
-    if responses is None:
+    x_file, y_file = read_run_files(source, responses, origin.extend(reading))
+    if y_file is None:
+        y_file = x_file
         hint = " If the outputs are in another file, give it with --responses."
         columns = origin.locate(x_file[0], [*inputs, *outputs], optional, hint)
     else:
-        y_file = read_run_table(responses, origin.extend(reading))
         columns = origin.locate(x_file[0], inputs, optional) | origin.locate(y_file[0], outputs)
     inputs = [name for name in inputs if name in columns]
     return complete_runs(

@@ -85,6 +85,11 @@ def test_a_last_column_of_text_is_passed_over_aloud(frame, save):
         assert_runs(read_runs(save(frame.assign(status="ok"))), frame)
 
 
+def test_a_last_column_without_a_name_is_passed_over_aloud(frame, save):
+    with pytest.warns(CpceWarning, match=r"last column, 4, cannot be the output.*column 3 is"):
+        assert_runs(read_runs(save(frame.assign(z=-999), header=False)), frame)
+
+
 def test_a_column_of_categories_is_not_passed_over_in_silence(frame, save):
     frame.insert(0, "metal", ["steel", "brass"] * 6)
     with pytest.warns(CpceWarning, match=r"'metal' holds labels \('brass', 'steel'\)"):
@@ -132,6 +137,24 @@ def test_responses_must_pair_with_the_runs(frame, save):
         read_runs(inputs, responses=save(frame[["y"]][1:], "y.csv"))
     with pytest.raises(InputError, match=r"'run' is 0 on line 2 .* but 11 .* sort"):
         read_runs(inputs, responses=save(frame[["run", "y"]][::-1], "y.csv"))
+
+
+@pytest.mark.parametrize(
+    ("name", "ids", "shown"),
+    [("case", list("ABCDEFGHIJKL"), "'case' is A"), ("", range(12), "column 1 is 0")],
+)
+def test_responses_in_another_order_are_found_by_any_shared_column(frame, save, name, ids, shown):
+    frame.insert(0, name, ids)
+    inputs = save(frame[[name, "a", "b"]])
+    assert_runs(read_runs(inputs, responses=save(frame[[name, "y"]], "y.csv")), frame)
+    with pytest.raises(InputError, match=f"{shown} on line 2 .* sort"):
+        read_runs(inputs, responses=save(frame[[name, "y"]][::-1], "y.csv"))
+
+
+def test_a_shared_column_of_notes_may_differ(frame, save):
+    inputs = save(frame[["a", "b"]].assign(note="queued"))
+    outputs = save(frame[["y"]].assign(note="done"), "y.csv")
+    assert_runs(read_runs(inputs, responses=outputs), frame)
 
 
 def test_rows_with_a_missing_value_are_counted_with_their_lines(frame, save):

@@ -56,6 +56,12 @@ def test_outputs_may_come_from_a_file_of_their_own(beam_model):
     assert "--responses" in refusal("validate", beam_model, x)
 
 
+def test_standard_input_holds_one_table(beam_model):
+    for command in (("fit", "-o", "m"), ("validate", beam_model)):
+        result = cpce(*command, "-", "--responses", "-", stdin="a,b\n1,2\n", code=2)
+        assert "Standard input can hold" in result.stderr
+
+
 def test_the_missing_code_of_the_fit_is_remembered():
     cpce("fit", save(beam_runs(40), "runs.csv"), "--missing", -999, "-o", "m", *QUICK)
     new = beam_runs(30, seed=1)
