@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from cpce_flow.conformal.ranks import check_levels
 from cpce_flow.errors import InputError, warn
+from cpce_flow.tables import screening
 from cpce_flow.tables.model import Intervals, Model, warn_of_extrapolation
 from cpce_flow.tables.read import open_table, refuse_unread, split_source
 from cpce_flow.tables.table import Reading, Rows, Table, counted
@@ -53,9 +54,27 @@ def predict_file(
 
 
 def _points(model: Model, table: Table, columns: dict[str, int], size: int) -> Iterator[Rows]:
-    for rows in table.blocks(list(columns.values()), size):
+    for rows in _noting_totals(table, table.blocks(list(columns.values()), size)):
         refuse_unread(table, list(columns.values()), rows)
         yield model.points(table, list(columns), rows)
+
+
+def _noting_totals(table: Table, blocks: Iterable[Rows]) -> Iterator[Rows]:
+    """Pass the blocks on, and warn of a row that is the sum of all those above it."""
+    count, carried = 0, np.zeros(1)
+    for rows in blocks:
+        values = np.nan_to_num(rows.values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            running = carried + values.cumsum(axis=0)
+            totals = screening.are_totals(rows.values, running - values)
+        totals[: max(0, screening.FEWEST_SUMMED - count)] = False
+        if totals.any():
+            warn(
+                f"{table.source}: {table.places(rows.lines[totals][:1])} is the sum of the points "
+                "above it, but is taken for a point. If it holds totals, remove it."
+            )
+        count, carried = count + len(values), running[-1]
+        yield rows
 
 
 @contextmanager

@@ -7,6 +7,8 @@ import numpy as np
 from cpce_flow.tables.numbers import is_decorated
 from cpce_flow.tables.table import Rows
 
+FEWEST_SUMMED = 5  # With fewer rows above it, a row may be their sum by design.
+
 _ID_WORDS = "id|idx|index|run|case|sample|row|sim|simulation|eval|evaluation|trial|experiment|job"
 _ID_NAME = re.compile(
     rf"(({_ID_WORDS}|design|point|test|obs)[ _.-]*(id|no|nr|num|number|#)?|.*[ _.-](id|idx|index)"
@@ -69,10 +71,16 @@ def count_summary_rows(rows: Rows) -> int:
         # Where such words label other rows too, they name load cases.
         return 0 if any(map(_SUMMARY.fullmatch, above)) else len(rows.lines) - end
     with np.errstate(over="ignore", invalid="ignore"):
-        last, sums = rows.values[-1], np.nansum(rows.values[:-1], axis=0)
-        held = ~np.isnan(last)
-        is_sum = np.allclose(last[held], sums[held], rtol=1e-6, atol=0)
-    return int(end > 5 and np.count_nonzero(sums[held]) > 1 and is_sum)
+        sums = np.nansum(rows.values[:-1], axis=0)
+    return int(end > FEWEST_SUMMED and are_totals(rows.values[-1], sums))
+
+
+def are_totals(values: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Which rows equal their `sums` wherever they have a value, and so in two columns or more."""
+    held = ~np.isnan(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        agree = np.isclose(values, sums, rtol=1e-6, atol=0)
+    return np.all(agree | ~held, axis=-1) & (np.count_nonzero(held & (sums != 0), axis=-1) > 1)
 
 
 def _is_failure_code(value: float) -> bool:

@@ -28,18 +28,6 @@ from cpce_flow.tables.names import RESULTS, as_text, input_heading
 
 _FORMAT = "cpce-flow intervals"
 _STORED = {"zarr.json", "line", "input", "inputs", *RESULTS}
-_OTHER_FORMATS = {
-    ".xlsx",
-    ".xls",
-    ".npy",
-    ".npz",
-    ".mat",
-    ".json",
-    ".tsv",
-    ".parquet",
-    ".nc",
-    ".gz",
-}
 _CHUNK_NUMBERS = 2**19
 
 
@@ -67,12 +55,15 @@ def check_output(path: Path, model: Path, points: Path) -> None:
     """Refuse a place where writing would destroy anything but earlier intervals."""
     if _is_stream(path):
         return
-    if path.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(f"{path}: intervals are written as CSV or Zarr. Name a .csv or a .zarr.")
     if path.resolve().is_relative_to(model.resolve()):
         raise InputError(f"Writing {path} would change the model {model}. Choose another name.")
     if points.resolve().is_relative_to(path.resolve()):
         raise InputError(f"Writing {path} would replace the points {points}. Choose another name.")
+    if path.suffix.lower() not in (".csv", ".zarr"):
+        raise InputError(
+            f"{path}: intervals are written as CSV or Zarr. Choose another name, which ends in "
+            ".csv or .zarr."
+        )
     if not path.resolve().parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Create it first.")
     if path.exists() and not (_holds_zarr(path) if _is_zarr(path) else _holds_csv(path)):

@@ -113,6 +113,16 @@ def test_a_point_with_a_missing_input_keeps_its_row(beam_model):
     np.testing.assert_allclose(found.upper.drop([1, 4]), whole.upper.drop([1, 4]), rtol=1e-13)
 
 
+@pytest.mark.parametrize("count", [7, 4096, 5000])
+def test_a_row_of_totals_gets_a_warning(beam_model, count):
+    points = beam_runs(count, seed=1)[["span", "load"]]
+    assert "totals" not in cpce("predict", beam_model, save(points, "p.csv")).stderr
+    table = pd.concat([points, points.sum().to_frame("Total").T, points.mean().to_frame("Mean").T])
+    result = cpce("predict", beam_model, save(table, "p.csv", index=True))
+    assert f"p.csv: line {count + 2} is the sum of the points above it" in result.stderr
+    assert len(frame_of(result)) == count + 2
+
+
 def test_awkward_names_stay_text_and_are_found_again():
     names = {"span": "=1+1", "load": "level", "sag": '@sag, "tip"'}
     cpce("fit", save(beam_runs(40).rename(columns=names), "runs.csv"), "-o", "m", *QUICK)
@@ -135,6 +145,7 @@ def test_awkward_names_stay_text_and_are_found_again():
         ("span,Load,LOAD\n1,2,3\n", (), "columns 2 and 3 could both be 'load'"),
         ("span,load\n1,2\n", ("--workers", 0), "--workers must be from 1"),
         ("span,load\n1,2\n", ("-o", "out.xlsx"), "CSV or Zarr"),
+        ("span,load\n1,2\n", ("-o", "out.h5"), "CSV or Zarr"),
         ("span,load\n1,2\n", ("-o", "absent/out.csv"), "absent does not exist"),
     ],
 )
