@@ -11,7 +11,7 @@ from cpce_flow.tables.numbers import Spelling, is_decorated, readings
 Record = tuple[int, list[str]]  # A line number, and the cells that start on that line
 
 _SPREADSHEET_ERROR = r"(?:N/[ABD]|NV|Н/Д)\b|[^\sa-z#,;]+[!?]"  # After its #, in several languages
-COMMENT = re.compile(rf"\s*(#(?!{_SPREADSHEET_ERROR})+|%+|!+|//+|```)")
+COMMENT = re.compile(rf"\s*(#(?!{_SPREADSHEET_ERROR})#*|%+|!+|//+|```)")
 _RULE = re.compile(r"[-=_*+|: ]*[-=_*]{3}[-=_*+|: ]*")
 _UNIT_SYMBOL = (
     r"(?:[kMGcmµμun]?(?:m|g|s|N|Pa|J|Wh?|V|A|K|Hz|[lL]|mol|bar|rad|Nm|eV|Ω|[oO]hm)"

@@ -138,10 +138,10 @@ class Spelling:
             return values.get(self.decimal)
         if len(set(values.values())) < 2:
             return next(iter(values.values()), None)
-        marks = own or self.evident
-        if "." in cell and "comma" not in marks:
+        marks, has_point = own or self.evident, "." in _tidy(cell)
+        if has_point and "comma" not in marks:
             return values["point"]
         # A point among decimal commas may be a typing slip as well as a thousands mark.
-        if "," in cell and len(marks) == 1:
+        if not has_point and len(marks) == 1:
             return values[next(iter(marks))]
         return None

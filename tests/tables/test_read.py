@@ -62,6 +62,7 @@ SAME = {
     "comments": "# it's \"odd\n% 1,2,3\nspan,load,sag\n! 4,5,6\n" + ROWS + "// end\n",
     "row commented out": CLEAN + "#9,9,9\n",
     "header in a comment": "# made by a script\n# span,load,sag\n" + ROWS,
+    "header after two marks": "## span load sag\n" + ALIGNED,
     "header and units in comments": "# span load sag\n# m kN mm\n" + ALIGNED,
     "repeated header": CLEAN.replace("2.25", "span,load,sag\n2.25"),
     "code fence": f"```csv\n{CLEAN}```\n",
