@@ -11,13 +11,14 @@ import argparse
 import time
 import warnings
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 from threadpoolctl import threadpool_limits
+from timing import print_header, print_row, print_setting
 
 from cpce_flow import ConformalPCE
 from cpce_flow.conformal.metrics import covered, interval_score
@@ -126,34 +127,24 @@ class Problem(NamedTuple):
         return np.nanmean(self.outcomes(method)[2])
 
 
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
 def cell(value: float) -> str:
     """A ratio is zero if the other method's median score is infinite."""
     return "–" if value == 0 else "< 0.001" if 0 < value < 0.0005 else f"{value:.3f}"
 
 
-def header(*cells: str) -> None:
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
 def by_halves(count: int, columns: dict[str, Callable[[Problem], float]]) -> None:
     """Each half ends with its mean, which is geometric for the ratios."""
-    header(f"{count} designs", *columns)
+    print_header(f"{count} designs", *columns)
     for half, names in HALVES.items():
         table = []
         for name in names:
             table.append([column(Problem(name, count)) for column in columns.values()])
-            row(f"`{name}`", *map(cell, table[-1]))
+            print_row(f"`{name}`", *map(cell, table[-1]))
         means = [
             stats.gmean(values) if "÷" in title else values.mean()
             for title, values in zip(columns, np.transpose(table), strict=True)
         ]
-        row(f"**{half}**", *(f"**{cell(mean)}**" for mean in means))
+        print_row(f"**{half}**", *(f"**{cell(mean)}**" for mean in means))
 
 
 def scores(counted: Callable[[int], int]) -> None:
@@ -194,7 +185,9 @@ def process(counted: Callable[[int], int]) -> None:
 
 def noise(counted: Callable[[int], int]) -> None:
     """Outputs that owe nothing to the inputs. Degree 4 in 6 inputs gives 210 terms."""
-    header(f"Pure noise, {counted(200)} designs", "Coverage", "Standard error", "Median width")
+    print_header(
+        f"Pure noise, {counted(200)} designs", "Coverage", "Standard error", "Median width"
+    )
     for solver, method in ("auto", "adaptive"), ("lars", "jackknife+"):
         coverages, widths = [], []
         for replication in range(counted(200)):
@@ -205,7 +198,7 @@ def noise(counted: Callable[[int], int]) -> None:
             coverages.append(covered(lower, upper, y[40:]).mean())
             widths.append(np.median(upper - lower))
         figures = np.mean(coverages), stats.sem(coverages), np.median(widths)
-        row(f"`{solver}`, `{method}`", *(f"{figure:.3f}" for figure in figures))
+        print_row(f"`{solver}`, `{method}`", *(f"{figure:.3f}" for figure in figures))
 
 
 def seconds(work: Callable, *arguments: object, **given: object) -> float:
@@ -216,27 +209,29 @@ def seconds(work: Callable, *arguments: object, **given: object) -> float:
 
 def cost(counted: Callable[[int], int]) -> None:
     """To fit and give 1,000 intervals. The two methods take turns, on the same designs."""
-    header("Problem", "Degree", "Adaptive, ms", "LARS Jackknife+, ms", "Ratio")
-    degrees: Iterable = [("ishigami", 6), ("ishigami", 10), ("borehole", 2), ("borehole", 4)]
+    print_header("Problem", "Degree", "Adaptive, ms", "LARS Jackknife+, ms", "Ratio")
+    degrees: list = [("ishigami", 6), ("ishigami", 10), ("borehole", 2), ("borehole", 4)]
     degrees = [*degrees, ("truss", 2), ("truss", 3), ("ishigami", "auto"), ("borehole", "auto")]
     for name, degree in degrees:
         both = [settings(method, name) | {"degree": degree} for method in ("adaptive", "baseline")]
         designs = [draw(name, 40, replication)[:3] for replication in range(counted(15))]
         times = [[seconds(expansion, *design, **given) for given in both] for design in designs]
         ours, theirs = np.median(times, axis=0)
-        row(f"`{name}`", degree, f"{1e3 * ours:.0f}", f"{1e3 * theirs:.1f}", f"{ours / theirs:.1f}")
+        print_row(
+            f"`{name}`", degree, f"{1e3 * ours:.0f}", f"{1e3 * theirs:.1f}", f"{ours / theirs:.1f}"
+        )
 
 
 def growth(_: Callable[[int], int]) -> None:
     """Default settings with no laws, on Morris's function of the first 20 inputs."""
-    header("Runs", "Inputs", "Degree", "Fit, s", "10,000 intervals, s")
+    print_header("Runs", "Inputs", "Degree", "Fit, s", "10,000 intervals, s")
     shapes = [(n_runs, 20, "auto") for n_runs in (40, 100, 200, 1_000)]
     for n_runs, n_inputs, degree in [*shapes, (1_000, 20, 3), (2_000, 30, "auto")]:
         x = np.random.default_rng(0).random((n_runs + 10_000, n_inputs))
         model = ConformalPCE(degree=degree, random_state=0)
         fit = seconds(model.fit, x[:n_runs], FUNCTIONS["morris"].evaluate(x[:n_runs, :20], {}))
         intervals = seconds(model.predict_interval, x[n_runs:], level=LEVEL)
-        row(f"{n_runs:,}", n_inputs, degree, f"{fit:.1f}", f"{intervals:.1f}")
+        print_row(f"{n_runs:,}", n_inputs, degree, f"{fit:.1f}", f"{intervals:.1f}")
 
 
 def main() -> None:
@@ -248,6 +243,7 @@ def main() -> None:
     if unknown := set(arguments.names) - set(tables):
         parser.error(f"there is no table {unknown.pop()!r}")
     warnings.simplefilter("ignore")  # Poor fits are announced, and some are expected here.
+    print_setting(["numpy", "scipy", "numba", "scikit-learn", "mapie"])
     with threadpool_limits(1):
         for name in arguments.names or tables:
             tables[name](lambda count: max(2, round(count * arguments.share)))

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psutil
 from distributed.scheduler import heartbeat_interval
+from timing import print_setting, print_table
 
 from cpce_flow.execution.driver import Driver
 from cpce_flow.execution.local import LocalPlace
@@ -100,8 +101,8 @@ def main() -> None:
             f"{rate * per_task + beats * per_beat:.0%} of one core"
         ),
     }
-    print("| Quantity | Value |\n| --- | --- |")
-    print("\n".join(f"| {name} | {value} |" for name, value in rows.items()))
+    print_setting(["numpy", "numba", "distributed"])
+    print_table(["Quantity", "Value"], rows.items())
 
 
 if __name__ == "__main__":

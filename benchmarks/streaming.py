@@ -12,6 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from timing import print_header, print_row, print_setting
+
 LIMIT_MB = 1000
 
 # In a process of its own: a child's peak memory starts from that of its parent.
@@ -61,22 +63,20 @@ def main() -> None:
         ("points.csv", options.points, "out.csv", options.workers),
         ("points.csv", options.points, "out.zarr", options.workers),
     ]
-    print(f"Borehole, 8 inputs, {options.runs:,} runs, points read from CSV.\n")
-    print("| Method | Step | Points | Workers | Seconds | Peak memory (MB) |")
-    print("| --- | --- | ---: | ---: | ---: | ---: |")
+    print_setting(["numpy", "pandas", "zarr"])
+    print_header("Method", "Step", "Points", "Workers", "Seconds", "Peak memory (MB)")
     peak = 0.0
     with tempfile.TemporaryDirectory() as scratch:
         folder, cpce = Path(scratch), ("-m", "cpce_flow")
         measure(folder, "-c", MAKE_TABLES, options.runs, options.points)
         for method in options.method or ["auto", "jackknife+"]:
             seconds, mb = measure(folder, *cpce, "fit", "runs.csv", "--method", method, "-o", "m")
-            print(f"| {method} | fit | | | {seconds:.1f} | {mb:.0f} |", flush=True)
+            print_row(method, "fit", "", "", f"{seconds:.1f}", f"{mb:.0f}")
             for points, count, output, workers in cases:
                 arguments = "predict", "m", points, "-o", output, "--workers", workers
                 seconds, mb = measure(folder, *cpce, *arguments)
                 step = f"predict to {'Zarr' if output.endswith('zarr') else 'CSV'}"
-                cells = method, step, f"{count:,}", workers, f"{seconds:.1f}", f"{mb:.0f}"
-                print(f"| {' | '.join(map(str, cells))} |", flush=True)
+                print_row(method, step, f"{count:,}", workers, f"{seconds:.1f}", f"{mb:.0f}")
                 peak = max(peak, mb)
     if peak >= LIMIT_MB:
         sys.exit(f"predict needed {peak:.0f} MB, and the limit is {LIMIT_MB} MB.")

@@ -17,12 +17,20 @@ def best_time(work: Callable[[], object], budget: float) -> float:
     return min(times)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in [header, ["---"] * len(header)]:
-        print(f"| {' | '.join(row)} |")
-    for cells in rows:
-        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def print_header(*titles: str) -> None:
     print()
+    print_row(*titles)
+    print_row(*["---"] * len(titles))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print_header(*header)
+    for cells in rows:
+        print_row(*cells)
 
 
 def print_setting(packages: Iterable[str]) -> None:
@@ -31,4 +39,4 @@ def print_setting(packages: Iterable[str]) -> None:
     models = [line.split(": ")[1] for line in lines if line.startswith("model name")]
     processor = f"{models[0]}, {len(models)} cores" if models else platform.processor()
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
-    print(f"{processor}. Python {platform.python_version()}, {versions}.\n")
+    print(f"{processor}. Python {platform.python_version()}, {versions}.")

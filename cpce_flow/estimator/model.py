@@ -72,7 +72,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
     guarantee_ : {"1-alpha", "1-2alpha", "approximate", "none"}
         The least marginal coverage at level 1 − α, if runs and new points are exchangeable.
     method_, solver_ : str
-        The method and the solver in use, with "auto" settled.
+        The method and the solver in use. The solver stays "auto" if it is the Bayesian one.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if `X` or `inputs` had names.
