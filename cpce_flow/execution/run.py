@@ -1,8 +1,6 @@
 """Runs a study from its file to its finished store."""
 
 import shutil
-import signal
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,6 +13,7 @@ from cpce_flow.execution.driver import KEPT, Driver
 from cpce_flow.execution.local import LocalPlace
 from cpce_flow.execution.places import Place, Pool, choose_place, given_client
 from cpce_flow.execution.progress import amount, duration, say, show_progress
+from cpce_flow.execution.signals import end_like_ctrl_c
 from cpce_flow.study.case import Study
 from cpce_flow.study.costs import store_bytes, store_files, task_bytes
 from cpce_flow.study.file import load_study
@@ -60,6 +59,8 @@ def run_study(
         For a mistake in the study, or a store that holds something else.
     RuntimeError
         If the run, or any replication, failed. What was finished is in the store.
+    KeyboardInterrupt
+        After Ctrl-C, and after a SIGTERM or SIGHUP that the program does not handle itself.
 
     Examples
     --------
@@ -149,16 +150,8 @@ def _announce(study: Study, held: HeldStore, size: Size) -> None:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Treats SIGTERM and a lost terminal like Ctrl-C, so that workers and lock are cleaned up."""
-    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    taken = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, signal.default_int_handler)
     try:
-        yield
+        with end_like_ctrl_c():
+            yield
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"{KEPT}: run the same command again to go on.") from None
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
