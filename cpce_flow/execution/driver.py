@@ -18,12 +18,10 @@ from typing import Any
 from distributed import KilledWorker, as_completed
 
 from cpce_flow.errors import InputError, RunError, warn
-from cpce_flow.execution.pool import Pool
+from cpce_flow.execution.pool import KEPT, Pool
 from cpce_flow.execution.progress import Tally
 from cpce_flow.study.graph import Chain, Graph
 from cpce_flow.study.tasks import Receipt, Task, run_task
-
-KEPT = "Finished work is kept"
 
 _ATTEMPTS = 3  # Within each, Dask itself moves the task off several workers that die.
 _POLL_SECONDS = 0.02
@@ -134,7 +132,9 @@ class Driver:
 
     def _check_connection(self) -> None:
         if self._pool.client.status != "running":
-            raise RunError(f"The scheduler is gone. {KEPT}: run the same command again.")
+            raise RunError(
+                f"The connection to the scheduler is lost. {KEPT}: run the same command again."
+            )
 
 
 def _explain(task: Task, error: BaseException | None) -> str:

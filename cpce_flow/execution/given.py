@@ -30,11 +30,6 @@ class GivenPool:
         self._look()
 
     def watch(self) -> str | None:
-        if self.client.status != "running":
-            raise RunError(
-                "The connection to the scheduler is lost. Finished work is kept: run the same "
-                "command again when the scheduler is back."
-            )
         if time.monotonic() > self._looked + _LOOK_EVERY:
             self._look()
         return None if self._checked else "waiting for workers to join the scheduler"

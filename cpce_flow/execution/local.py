@@ -12,6 +12,7 @@ from cpce_flow.errors import RunError
 from cpce_flow.execution.crew import Crew, end_with_standard_input, keep
 from cpce_flow.execution.hub import Invitation, open_hub
 from cpce_flow.execution.keeper import Keeper, dismiss, start_keeper
+from cpce_flow.execution.pool import KEPT
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class LocalPool:
     def watch(self) -> str | None:
         if (code := self.keeper.poll()) is not None:
             raise RunError(
-                f"The worker processes have ended (exit code {code}). Finished work is kept: "
+                f"The worker processes have ended (exit code {code}). {KEPT}: "
                 "run the same command again, with fewer workers if memory ran out."
             )
         return None

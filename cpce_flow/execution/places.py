@@ -1,7 +1,6 @@
 """Chooses where a task graph runs. Choosing validates; nothing starts before `Place.open`."""
 
 import os
-from numbers import Integral
 from pathlib import Path
 
 from dask.system import cpu_count
@@ -11,10 +10,9 @@ from cpce_flow.errors import InputError
 from cpce_flow.execution.given import ClientPlace, SchedulerPlace
 from cpce_flow.execution.keeper import Keeper
 from cpce_flow.execution.local import LocalPlace
-from cpce_flow.execution.pool import Place, Pool
+from cpce_flow.execution.pool import Place
 from cpce_flow.execution.slurm import ALLOCATION
-
-__all__ = ["Place", "Pool", "choose_place", "given_client"]
+from cpce_flow.pce.checks import check_integer
 
 
 def choose_place(
@@ -41,8 +39,7 @@ def choose_place(
         return AllocationPlace.from_environment()
     if workers is None:
         return LocalPlace(cpu_count(), keeper)  # It honours CPU affinity and cgroup quotas.
-    if isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:
-        raise InputError(f"--workers must be a whole number of at least 1, not {workers!r}.")
+    check_integer("--workers", workers, 1)
     return LocalPlace(int(workers), keeper)
 
 

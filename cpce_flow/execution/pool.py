@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Protocol
 if TYPE_CHECKING:
     from distributed import Client
 
+KEPT = "Finished work is kept"
+
 # The environment of every worker. There is a process for each core, so more threads only compete.
 ONE_THREAD = dict.fromkeys(
     (

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from cpce_flow.study.graph import Size
 from cpce_flow.study.tasks import Receipt, Task
+from cpce_flow.tables.table import counted
 
 _FIRST_LINE_SECONDS = 5.0
 _LONGEST_SILENCE_SECONDS = 300.0
@@ -43,7 +44,10 @@ class Tally:
         share = min(1.0, self._seconds / self._size.seconds)
         now = time.monotonic()
         elapsed = now - self._started
-        facts = [f"{self.tasks:,}/{self._size.tasks:,} tasks", f"{self.finished:,} replications"]
+        facts = [
+            f"{self.tasks:,}/{self._size.tasks:,} tasks",
+            counted(self.finished, "replication"),
+        ]
         facts += [f"{self.failed:,} failed"] if self.failed else []
         if (left := self._seconds_left(now)) is not None:
             facts.append(f"about {duration(left)} left")

@@ -9,20 +9,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cpce_flow.errors import InputError, RunError, warn
-from cpce_flow.execution.driver import KEPT, Driver
+from cpce_flow.execution.driver import Driver
 from cpce_flow.execution.local import LocalPlace
-from cpce_flow.execution.places import Place, Pool, choose_place, given_client
+from cpce_flow.execution.places import choose_place, given_client
+from cpce_flow.execution.pool import KEPT, Place, Pool
 from cpce_flow.execution.progress import amount, duration, say, show_progress
 from cpce_flow.execution.signals import end_like_ctrl_c
+from cpce_flow.pce.checks import check_integer
 from cpce_flow.study.case import Study
 from cpce_flow.study.costs import store_bytes, store_files, task_bytes
 from cpce_flow.study.file import load_study
 from cpce_flow.study.graph import Graph, Size
+from cpce_flow.study.keys import MAX_REPLICATIONS
 from cpce_flow.study.prepare import HeldStore, hold_store, tidy
 from cpce_flow.study.status import CaseStatus, case_status
 from cpce_flow.study.store import open_study
 from cpce_flow.study.tasks import Task, warm
 from cpce_flow.study.verify import verify_case
+from cpce_flow.tables.table import counted
 
 if TYPE_CHECKING:
     import xarray
@@ -68,6 +72,10 @@ def run_study(
     """
     if client is not None and workers is not None:
         raise InputError("client and workers each say where the study runs. Give only one.")
+    if workers is not None:  # Later checks would name the command's flags.
+        check_integer("workers", workers, 1)
+    if replications is not None:
+        check_integer("replications", replications, 1, MAX_REPLICATIONS)
     place = choose_place(workers) if client is None else given_client(client)
     raise_failures(execute(load_study(study, replications), store, place))
     return open_study(store)
@@ -85,7 +93,7 @@ def execute(study: Study, store: str | Path, place: Place) -> list[CaseStatus]:
                 warm(study)
             with place.open(held.path) as pool:
                 count = _finish(held, graph, size, pool)
-            say(f"Ran {count:,} tasks in {duration(time.monotonic() - started)}.")
+            say(f"Ran {counted(count, 'task')} in {duration(time.monotonic() - started)}.")
         statuses = [case_status(stored) for stored in held.cases]
         for stored, status in zip(held.cases, statuses, strict=True):
             if status.done == status.replications:
@@ -97,26 +105,28 @@ def raise_failures(statuses: list[CaseStatus]) -> None:
     total = sum(status.replications for status in statuses)
     if lacking := total - sum(status.done for status in statuses):
         reasons = [f"  {line}" for status in statuses for line in status.failure_lines()]
-        lines = [f"{lacking:,} of {total:,} replications failed:", *reasons]
+        lines = [f"{lacking:,} of {counted(total, 'replication')} failed:", *reasons]
         raise RunError("\n".join([*lines, "The same command tries them again."]))
 
 
 def _finish(held: HeldStore, graph: Graph, size: Size, pool: Pool) -> int:
     """Runs the graph, and then whatever damaged chunks kept it from."""
-    count = 0
-    while True:
-        with show_progress(size) as tally:
-            driver = Driver(pool, tally)
-            driver.run(graph)
-        count += tally.tasks
-        if not driver.damaged:
-            return count
-        is_repeat = count > tally.tasks
-        if is_repeat:
-            raise RunError(driver.damaged[0][1])
-        found = _repair(held, [task for task, _ in driver.damaged])
-        warn(f"{held.path} had {found:,} damaged chunks. They are being computed again.")
-        size = graph.size()
+    count, damaged = _drive(graph, size, pool)
+    if not damaged:
+        return count
+    found = _repair(held, [task for task, _ in damaged])
+    warn(f"{held.path} had {counted(found, 'damaged chunk')}. What was lost is computed again.")
+    more, damaged = _drive(graph, graph.size(), pool)
+    if damaged:
+        raise RunError(damaged[0][1])
+    return count + more
+
+
+def _drive(graph: Graph, size: Size, pool: Pool) -> tuple[int, list[tuple[Task, str]]]:
+    with show_progress(size) as tally:
+        driver = Driver(pool, tally)
+        driver.run(graph)
+    return tally.tasks, driver.damaged
 
 
 def _repair(held: HeldStore, tasks: list[Task]) -> int:
@@ -133,9 +143,9 @@ def _announce(study: Study, held: HeldStore, size: Size) -> None:
     cases = [stored.case for stored in held.cases]
     lacking = [each.replications - each.done for each in map(case_status, held.cases)]
     total = sum(case.replications for case in cases)
-    share = f"{sum(lacking):,} of " * (sum(lacking) < total) + f"{total:,}"
+    share = f"{sum(lacking):,} of " * (sum(lacking) < total) + counted(total, "replication")
     say(
-        f"{study.name}: {share} replications to run, in {size.tasks:,} tasks. The store will take "
+        f"{study.name}: {share} to run, in {counted(size.tasks, 'task')}. The store will take "
         f"about {amount(sum(map(store_bytes, cases)))} in {sum(map(store_files, cases)):,} files, "
         f"and a task up to {amount(max(map(task_bytes, cases)))} of memory."
     )

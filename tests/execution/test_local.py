@@ -149,8 +149,8 @@ def test_a_command_that_fails_leaves_no_keeper(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"workers": 0}, "at least 1, not 0"),
-        ({"workers": 1.5}, "whole number"),
+        ({"workers": 0}, "1 or more, not 0"),
+        ({"workers": 1.5}, "must be an integer"),
         ({"workers": 2, "cluster": "c.toml"}, "--workers and --cluster"),
         ({"scheduler": "tcp://127.0.0.1"}, "tcp://HOST:8786"),
         ({"scheduler": "http://127.0.0.1:8787"}, "tcp://HOST:8786"),

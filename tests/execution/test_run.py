@@ -216,6 +216,12 @@ def test_bad_input_starts_and_writes_nothing(tmp_path, monkeypatch, keys, option
     assert not (tmp_path / "s.zarr").exists()
 
 
+@pytest.mark.parametrize("name", ["workers", "replications"])
+def test_python_names_its_own_arguments(tmp_path, name):
+    with pytest.raises(InputError, match=f"^{name} must be an integer"):
+        run_study("quickstart", tmp_path / "s.zarr", **{name: 0})
+
+
 def test_a_given_cluster_needs_no_model_file_and_is_left_empty(tmp_path, client, monkeypatch):
     path = write_own_study(tmp_path, replications=30)
     run_here(path, tmp_path / "clean.zarr")

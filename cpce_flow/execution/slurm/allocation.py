@@ -15,6 +15,7 @@ from distributed import Client
 
 from cpce_flow.errors import InputError, RunError
 from cpce_flow.execution.hub import open_hub
+from cpce_flow.execution.pool import KEPT
 from cpce_flow.execution.slurm import ALLOCATION
 from cpce_flow.execution.slurm.head import invitation_file, scheduler_host
 from cpce_flow.execution.slurm.scripts import WORKERS
@@ -30,7 +31,7 @@ class AllocationPool:
         if (code := self.srun.poll()) is not None:
             raise RunError(
                 f"The workers have ended (srun's exit code is {code}), for the reason above. "
-                "Finished work is kept: submit the study again to resume."
+                f"{KEPT}: submit the study again to resume."
             )
         return None
 

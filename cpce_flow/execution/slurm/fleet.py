@@ -24,6 +24,7 @@ from cpce_flow.execution.slurm.cluster_file import ClusterFile
 from cpce_flow.execution.slurm.commands import GONE, JobState
 from cpce_flow.execution.slurm.head import invitation_file, scheduler_host
 from cpce_flow.execution.slurm.scripts import worker_log, worker_script
+from cpce_flow.tables.table import counted
 
 SURPLUS_PATIENCE = 60.0  # Seconds that work must stay scarce before a job is given back.
 _RETRY_AFTER = 30.0  # Seconds between attempts while SLURM refuses or does not answer.
@@ -175,16 +176,12 @@ class Fleet:
         waiting = [self._jobs[job] for job in absent if self._jobs[job].waiting]
         parts = []
         if starting := len(absent) - len(waiting):
-            parts.append(f"{_jobs(starting)} starting")
+            parts.append(f"{counted(starting, 'job')} starting")
         if waiting:
             reasons = Counter(job.reason for job in waiting if job.reason not in ("", "None"))
             why = f" ({reasons.most_common(1)[0][0]})" if reasons else ""
-            parts.append(f"{_jobs(len(waiting))} waiting in the queue{why}")
+            parts.append(f"{counted(len(waiting), 'job')} waiting in the queue{why}")
         return ", ".join(parts) or None
-
-
-def _jobs(count: int) -> str:
-    return f"{count} job{'s' if count != 1 else ''}"
 
 
 @dataclass(frozen=True)
