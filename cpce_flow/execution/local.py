@@ -1,6 +1,7 @@
 """Worker processes on this machine."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
@@ -46,7 +47,11 @@ class LocalPlace:
                 with suppress(BrokenPipeError):  # `watch` reports it.
                     line = f"{self.workers} {hub.invitation(Path(store)).to_json()}\n"
                     keeper.stdin.write(line.encode())
-                yield LocalPool(hub.client, self.workers, keeper)
+                pool = LocalPool(hub.client, self.workers, keeper)
+                while not hub.scheduler.workers:  # No progress is shown while kernels compile.
+                    pool.watch()
+                    time.sleep(0.01)
+                yield pool
             finally:
                 dismiss(keeper)  # Before the scheduler closes, or it would replace its workers.
 

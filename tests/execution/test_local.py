@@ -79,6 +79,16 @@ def test_a_dead_worker_is_replaced_and_its_task_finishes(pool, tmp_path, death):
     until(lambda: len(pool.client.nthreads()) == 2, pool)
 
 
+def test_a_pool_opens_only_once_its_kernels_are_loaded_and_a_worker_has_joined(tmp_path):
+    with choose_place(workers=1).open(bare_store(tmp_path)) as pool:
+        assert len(pool.client.nthreads()) == 1
+
+
+def test_a_keeper_that_cannot_start_is_an_error(tmp_path):
+    with pytest.raises(RunError, match=r"worker processes have ended \(exit code 1\)"):
+        choose_place(workers=1).open(tmp_path / "no store").__enter__()
+
+
 def test_the_loss_of_all_workers_is_an_error(tmp_path):
     with choose_place(workers=1).open(bare_store(tmp_path)) as pool:
         worker = psutil.Process(*gather(pool, [pool.client.submit(os.getpid)]))
