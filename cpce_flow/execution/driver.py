@@ -121,9 +121,13 @@ class Driver:
         if is_lost and ticket.attempt < _ATTEMPTS:
             self._ready.append(replace(ticket, attempt=ticket.attempt + 1))
         elif is_lost:
+            # Dask counts a death against each task that the worker holds, running or not.
+            others = [each.task for each in self._flying.values() if each.attempt == _ATTEMPTS]
+            suspects = ", or in ".join(map(str, [task, *others[:1]]))
             raise RunError(
-                f"Workers died again and again in {task}. Either its model crashes them, or they "
-                f"run out of memory. {KEPT}: mend that, and run the same command again."
+                f"Workers died again and again in {suspects}. The model crashes them, they run "
+                f"out of memory, or their jobs end too soon. {KEPT}: mend that, and run the same "
+                "command again."
             )
         elif isinstance(error, InputError | RunError):
             raise error

@@ -195,7 +195,9 @@ def test_a_model_that_crashes_its_workers_ends_the_run(tmp_path):
     study = write_own_study(tmp_path)
     run_here(study, tmp_path / "clean.zarr")
     cause_trouble(tmp_path, crash=[load(tmp_path / "clean.zarr").design_inputs[5, 0, 0]])
-    with pytest.raises(RunError, match="Workers died again and again in the design step"):
+    with pytest.raises(
+        RunError, match=r"Workers died again .*in the design step of replications 4"
+    ):
         run_study(study, tmp_path / "s.zarr", workers=1)
 
 
