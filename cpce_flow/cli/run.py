@@ -16,7 +16,9 @@ import click
 )
 @click.option("--workers", type=int, metavar="N", help="Local processes. [default: one a core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Use a Dask cluster that is running.")
-@click.option("--cluster", metavar="FILE", help="Start workers as the SLURM jobs of this file.")
+@click.option(
+    "--cluster", metavar="FILE", help="Start workers as the SLURM jobs of a cluster file."
+)
 @click.option("--replications", type=int, metavar="N", help="Replace the study's number.")
 def run(
     study: str,

@@ -1,3 +1,4 @@
+import shlex
 from pathlib import Path
 
 import click
@@ -21,13 +22,12 @@ import click
     type=click.Path(path_type=Path),
     help="A cluster file. The job gets its jobs × cores cores.",
 )
-@click.option("--replications", type=int, metavar="N", help="Override the study's replications.")
+@click.option("--replications", type=int, metavar="N", help="Replace the study's number.")
 @click.option("--dry-run", is_flag=True, help="Print the batch script, and submit nothing.")
 def submit(study: str, store: Path, cluster: Path, replications: int | None, dry_run: bool) -> None:
     """Queue a whole study as one SLURM job, and print its id.
 
-    STUDY is a TOML file, or the name of a study that ships with cpce. If the job ends before the
-    study does, submit it again: it resumes.
+    STUDY is as for `cpce run`. If the job ends before the study does, submit it again: it resumes.
     """
     from cpce_flow.execution.slurm.submit import prepare_submission
 
@@ -37,4 +37,8 @@ def submit(study: str, store: Path, cluster: Path, replications: int | None, dry
         return
     job, log = submission.send()
     click.echo(job)
-    click.echo(f"Follow it with `cpce status {store}`. Its log will be {log}.", err=True)
+    click.echo(
+        f"`squeue --job {job}` shows whether it still waits. Once it runs, follow it with "
+        f"`cpce status {shlex.quote(str(store))}`, or in {log}.",
+        err=True,
+    )

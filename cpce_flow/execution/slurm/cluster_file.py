@@ -31,7 +31,7 @@ _KEY_OF_OPTION = {
     "ntasks": "jobs",
     "nodes": "jobs",
 }
-_RESERVED = ("job-name", "output", "error", "array", "wrap", "wait", "test-only", "clusters")
+_RESERVED = "job-name output error array wrap wait test-only clusters dependency".split()  # noqa: SIM905
 
 
 def _seconds(value: Any) -> int:
@@ -123,7 +123,7 @@ class ClusterFile(BaseModel):
 
 
 def read_cluster_file(path: Path) -> ClusterFile:
-    table = read_toml(path)
+    table = read_toml(path.expanduser())
     for key in table:
         if key not in ClusterFile.model_fields:
             raise InputError(f"{path}: {unknown('key', key, ClusterFile.model_fields)}")

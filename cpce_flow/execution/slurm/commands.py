@@ -1,7 +1,6 @@
 """Talking to SLURM through its commands."""
 
 import asyncio
-import getpass
 import os
 import shlex
 import shutil
@@ -11,11 +10,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import dask.config
+
 from cpce_flow.errors import InputError, RunError
 
 _ENDED = frozenset(
     "BOOT_FAIL CANCELLED COMPLETED DEADLINE FAILED NODE_FAIL OUT_OF_MEMORY PREEMPTED TIMEOUT".split()  # noqa: E501, SIM905
 )
+# These would outrank the script, in options that a run must choose itself.
+_RESERVED = ("SBATCH_OUTPUT", "SBATCH_ERROR", "SBATCH_ARRAY_INX", "SBATCH_WAIT")
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,13 @@ def require_slurm() -> None:
 
 
 def environment() -> dict[str, str]:
-    """Ours, less what would filter the queue or pass for a part of an enclosing job."""
+    """Ours, less what would filter the queue, hide a job or pass for a part of an enclosing one."""
     of_a_job = ("SLURM_",) if "SLURM_JOB_ID" in os.environ else ()
     return {
         name: value
         for name, value in os.environ.items()
         if name.startswith(("SLURM_CONF", "SLURM_CLUSTERS"))
-        or not name.startswith(("SQUEUE_", "SCANCEL_", *of_a_job))
+        or not (name in _RESERVED or name.startswith(("SQUEUE_", "SCANCEL_", *of_a_job)))
     }
 
 
@@ -69,7 +72,9 @@ def sbatch(script: str, name: str) -> str:
         async def _submit_job(self, script_filename: str) -> str:
             return _call([*shlex.split(self.submit_command), script_filename], "refused the job")
 
-    job = Job(cores=1, memory="1GB")  # Required, but only the script says what the job gets.
+    # Only the script says what the job gets: not the user's jobqueue.yaml, nor these arguments.
+    with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
+        job = Job(cores=1, memory="1GB")
     with ThreadPoolExecutor(1) as thread:  # This thread may have an event loop, as in a notebook.
         thread.submit(asyncio.run, job.start()).result()
     return job.job_id
@@ -92,7 +97,7 @@ def scancel_all_command(name: str) -> list[str]:
 
 
 def _mine(name: str) -> list[str]:
-    return [f"--name={name}", f"--user={getpass.getuser()}"]
+    return [f"--name={name}", f"--user={os.getuid()}"]
 
 
 def _call(command: list[str], failure: str) -> str:

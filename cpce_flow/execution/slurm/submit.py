@@ -34,8 +34,9 @@ def prepare_submission(
     store = store.expanduser().resolve()
     settings = read_cluster_file(cluster)
     check_store(load_study(study, replications), store)
-    if settings.dashboard:
-        warn(f"{cluster}: dashboard applies to `cpce run` alone. This job will have none.")
+    for key in ("lifetime", "dashboard"):
+        if getattr(settings, key):
+            warn(f"{cluster}: {key} applies to `cpce run` alone. This job will have none.")
     file = Path(study).expanduser()
     arguments = [str(file.absolute()) if file.is_file() else study, "-o", str(store)]
     if replications is not None:

@@ -82,6 +82,7 @@ def test_directives_are_taken_as_sites_write_them(tmp_path):
         ({"directives": '["--qos=a --exclusive"]'}, "one option a string"),
         ({"directives": '["--time=5"]'}, "Use the key walltime"),
         ({"directives": '["--job-name=mine"]'}, "Remove it"),
+        ({"directives": '["--dependency=afterok:7"]'}, "Remove it"),
         ({"dashboard": "true"}, "dashboard cannot be True"),
     ],
 )
@@ -100,6 +101,11 @@ def test_a_path_that_slurm_would_rewrite_is_refused(tmp_path):
 def test_stores_of_one_name_do_not_wait_for_each_other():
     assert study_job_name(Path("a/s.zarr")) != study_job_name(Path("b/s.zarr"))
     assert study_job_name(Path("a/s.zarr")) == study_job_name(Path("b/../a/s.zarr").absolute())
+
+
+def test_the_home_folder_may_be_a_tilde(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert read(tmp_path) == read_cluster_file(Path("~/site.toml"))
 
 
 def test_a_machine_without_slurm_says_so(tmp_path, monkeypatch):

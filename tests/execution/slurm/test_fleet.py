@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import dask
 import pytest
 from distributed.comm.addressing import get_address_host_port
 
@@ -32,6 +33,7 @@ def blocked_tasks(pool, gate, count):
 
 def test_jobs_get_what_the_file_asks_for_and_expose_nothing(slurm, monkeypatch):
     monkeypatch.setenv("SBATCH_JOB_NAME", "from-the-shell")
+    monkeypatch.setenv("SBATCH_OUTPUT", str(slurm.folder / "elsewhere.log"))
     monkeypatch.setenv("SQUEUE_PARTITION", "closed")
     handler = signal.getsignal(signal.SIGINT)
     context, store = open_fleet(
@@ -101,6 +103,26 @@ def test_a_task_longer_than_the_lifetime_finishes_once(slurm):
             jobs.update(gather(pool, [pool.client.submit(slow, number, log)]))
     assert log.read_text() == "0\n1\n"
     assert len(jobs) == 2
+
+
+def test_jobs_are_found_and_cancelled_when_the_environment_names_another_user(slurm, monkeypatch):
+    monkeypatch.setenv("LOGNAME", "nobody")  # As after `su`.
+    context, _ = open_fleet(slurm, partition="closed")
+    with context as pool:
+        until(lambda: pool.watch() == "1 job waiting in the queue (PartitionDown)")
+    assert slurm.jobs() == []
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_the_users_settings_for_dask_jobqueue_have_no_effect(slurm):
+    settings = {"log-directory": str(slurm.folder / "theirs"), "job-extra": ["--qos=long"]}
+    context, _ = open_fleet(slurm, partition="closed")
+    with (
+        dask.config.set({f"jobqueue.slurm.{key}": each for key, each in settings.items()}),
+        context,
+    ):
+        assert len(slurm.jobs()) == 1
+    assert not (slurm.folder / "theirs").exists()
 
 
 def test_a_rejected_job_shows_the_message_of_slurm(slurm):

@@ -150,3 +150,12 @@ def test_a_dry_run_needs_no_slurm_and_writes_nothing(tmp_path, monkeypatch):
     (tmp_path / "s.zarr").mkdir()
     (tmp_path / "s.zarr" / "thesis.tex").touch()
     assert "not the store" in CliRunner().invoke(main, ["submit", "paper", *options]).stderr
+
+
+@pytest.mark.parametrize("line", ['lifetime = "30min"', "dashboard = 8787"])
+def test_a_submission_warns_of_keys_that_it_does_not_use(tmp_path, line):
+    (tmp_path / "c.toml").write_text(f'jobs = 1\ncores = 1\nwalltime = "1h"\n{line}')
+    options = ["-o", tmp_path / "s.zarr", "--cluster", tmp_path / "c.toml", "--dry-run"]
+    result = CliRunner().invoke(main, ["submit", "quickstart", *options])
+    assert result.exit_code == 0
+    assert f"{line.split()[0]} applies to `cpce run` alone" in result.stderr
