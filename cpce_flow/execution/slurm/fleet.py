@@ -26,7 +26,7 @@ from cpce_flow.execution.slurm.head import invitation_file, scheduler_host
 from cpce_flow.execution.slurm.scripts import worker_log, worker_script
 from cpce_flow.tables.table import counted
 
-SURPLUS_PATIENCE = 60.0  # Seconds that work must stay scarce before a job is given back.
+_SURPLUS_PATIENCE = 60.0  # Seconds that work must stay scarce before a job is given back.
 _RETRY_AFTER = 30.0  # Seconds between attempts while SLURM refuses or does not answer.
 _MOST_REFUSALS = 10  # In a row, with no job left.
 _MOST_FALSE_STARTS = 3  # In a row, once some job has shown that the set-up works.
@@ -117,7 +117,7 @@ class Fleet:
         """Jobs for the recent peak of work, since the work dips between the stages of a study."""
         now = time.monotonic()
         self._demand.append((now, tasks))
-        while self._demand[0][0] < now - SURPLUS_PATIENCE:
+        while self._demand[0][0] < now - _SURPLUS_PATIENCE:
             self._demand.popleft()
         peak = max(count for _, count in self._demand)
         return min(max(math.ceil(peak / self._cluster.cores), 1), self._cluster.jobs)

@@ -16,8 +16,8 @@ from cpce_flow.execution.slurm.cluster_file import ClusterFile
 Option = tuple[str, object]  # A value of True is a bare flag, and None leaves the option out.
 
 # -P: a file in the working folder must not shadow a library.
-PYTHON = (sys.executable, "-P", "-m")
-WORKERS = (*PYTHON, "cpce_flow.execution.slurm.node")
+_PYTHON = (sys.executable, "-P", "-m")
+WORKERS = (*_PYTHON, "cpce_flow.execution.slurm.node")
 
 
 def log_folder(store: Path) -> Path:
@@ -60,7 +60,7 @@ def study_script(cluster: ClusterFile, store: Path, run_arguments: Sequence[str]
     ]
     last = [
         f"export {ALLOCATION}={shlex.quote(cluster.interface or '')}",
-        f"exec {shlex.join([*PYTHON, 'cpce_flow', 'run', *run_arguments])}",
+        f"exec {shlex.join([*_PYTHON, 'cpce_flow', 'run', *run_arguments])}",
     ]
     return _script(cluster, options, [], last)
 

@@ -72,7 +72,7 @@ def test_jobs_get_what_the_file_asks_for_and_expose_nothing(slurm, monkeypatch):
 
 
 def test_the_number_of_jobs_follows_the_work(slurm, monkeypatch):
-    monkeypatch.setattr(fleet, "SURPLUS_PATIENCE", 1.0)
+    monkeypatch.setattr(fleet, "_SURPLUS_PATIENCE", 1.0)
     # Two such jobs fill the two nodes, so that a third must wait.
     context, _ = open_fleet(slurm, jobs=3, cores=1, memory="5GB")
     with context as pool:
