@@ -35,3 +35,8 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def counted(count: int, noun: str) -> str:
+    """For a message: "1 run", "1,000 runs"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

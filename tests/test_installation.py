@@ -59,3 +59,12 @@ def test_compilation_is_announced_and_happens_once_from_a_read_only_install(tmp_
         other_kernels.write("# An upgrade.\n")
     assert "Compiling" in run(tmp_path / "cache")
     assert "set NUMBA_CACHE_DIR" in run(package / "errors.py" / "no folder")
+
+
+def test_results_in_a_pipe_are_utf_8_whatever_the_code_page(tmp_path):
+    rows = "".join(f"{k},{k * k}\n" for k in range(8))
+    (tmp_path / "runs.csv").write_text(f"x,σ\n{rows}", encoding="utf-8")
+    command = [sys.executable, "-m", "cpce_flow", "fit", "runs.csv", "--solver", "ols", "-o", "m"]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)
+    assert "σ" in done.stdout.decode("utf-8")

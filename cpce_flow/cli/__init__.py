@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import sys
 import warnings
 from importlib import import_module
@@ -54,3 +55,6 @@ class _Commands(click.Group):
 def main() -> None:
     """Prediction intervals with a coverage guarantee for polynomial chaos expansions."""
     atexit.register(gc.freeze)  # Python would end by searching every library for garbage.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks most letters of names.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")

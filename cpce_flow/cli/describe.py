@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from cpce_flow.cli.table_options import model_argument
+from cpce_flow.cli.options import model_argument
 
 
 @click.command()

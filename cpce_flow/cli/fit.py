@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from cpce_flow.cli.table_options import reading_options, responses_option
+from cpce_flow.cli.options import reading_options, responses_option
 
 
 @click.command()

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from cpce_flow.cli.table_options import level_option, model_argument, reading_options
+from cpce_flow.cli.options import level_option, model_argument, reading_options
 
 
 @click.command()

@@ -2,24 +2,18 @@ from pathlib import Path
 
 import click
 
+from cpce_flow.cli.options import replications_option, store_option
+
 
 @click.command()
 @click.argument("study")
-@click.option(
-    "-o",
-    "--output",
-    "store",
-    required=True,
-    metavar="STORE",
-    type=click.Path(path_type=Path),
-    help="The Zarr store to make, finish or extend.",
-)
+@store_option
 @click.option("--workers", type=int, metavar="N", help="Local processes. [default: one a core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Use a Dask cluster that is running.")
 @click.option(
     "--cluster", metavar="FILE", help="Start workers as the SLURM jobs of a cluster file."
 )
-@click.option("--replications", type=int, metavar="N", help="Replace the study's number.")
+@replications_option
 def run(
     study: str,
     store: Path,

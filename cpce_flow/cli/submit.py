@@ -3,18 +3,12 @@ from pathlib import Path
 
 import click
 
+from cpce_flow.cli.options import replications_option, store_option
+
 
 @click.command()
 @click.argument("study")
-@click.option(
-    "-o",
-    "--output",
-    "store",
-    metavar="STORE",
-    required=True,
-    type=click.Path(path_type=Path),
-    help="The Zarr store to make or resume, on a file system that the nodes share.",
-)
+@store_option
 @click.option(
     "--cluster",
     metavar="FILE",
@@ -22,7 +16,7 @@ import click
     type=click.Path(path_type=Path),
     help="A cluster file. The job gets its jobs × cores cores.",
 )
-@click.option("--replications", type=int, metavar="N", help="Replace the study's number.")
+@replications_option
 @click.option("--dry-run", is_flag=True, help="Print the batch script, and submit nothing.")
 def submit(study: str, store: Path, cluster: Path, replications: int | None, dry_run: bool) -> None:
     """Queue a whole study as one SLURM job, and print its id.

@@ -2,6 +2,8 @@ from pathlib import Path
 
 import click
 
+from cpce_flow.cli.options import format_option
+
 
 @click.command()
 @click.argument("store", type=click.Path(path_type=Path))
@@ -13,13 +15,7 @@ import click
     metavar="L",
     help="A level to show; may be repeated. [default: nearest 0.9 in a table, else all]",
 )
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "csv", "json"]),
-    default="table",
-    show_default=True,
-)
+@format_option
 def summary(store: Path, levels: tuple[float, ...], form: str) -> None:
     """Print a study's means, with their standard errors.
 

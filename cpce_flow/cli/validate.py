@@ -3,7 +3,8 @@ from typing import Any
 
 import click
 
-from cpce_flow.cli.table_options import (
+from cpce_flow.cli.options import (
+    format_option,
     level_option,
     model_argument,
     reading_options,
@@ -16,13 +17,7 @@ from cpce_flow.cli.table_options import (
 @click.argument("runs")
 @responses_option
 @level_option
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "csv", "json"]),
-    default="table",
-    show_default=True,
-)
+@format_option
 @reading_options
 def validate(
     model: Path,

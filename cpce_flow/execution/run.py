@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cpce_flow.errors import InputError, RunError, warn
+from cpce_flow.errors import InputError, RunError, counted, warn
 from cpce_flow.execution.driver import Driver
 from cpce_flow.execution.local import LocalPlace
 from cpce_flow.execution.places import choose_place, given_client
@@ -26,7 +26,6 @@ from cpce_flow.study.status import CaseStatus, case_status
 from cpce_flow.study.store import open_study
 from cpce_flow.study.tasks import Task, warm
 from cpce_flow.study.verify import verify_case
-from cpce_flow.tables.table import counted
 
 if TYPE_CHECKING:
     import xarray

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpce_flow.errors import counted
 from cpce_flow.report.results import Results
 from cpce_flow.report.scales import LogScale
 from cpce_flow.report.style import (
@@ -14,7 +15,6 @@ from cpce_flow.report.style import (
     method_rows,
     name_panel,
     panels,
-    replications,
     thinning_note,
 )
 from cpce_flow.report.widths import percentage, strip
@@ -43,7 +43,7 @@ def correlation(results: Results) -> Chart:
     caption += left_out([m for m in values if m not in shown], "the width is constant")
     for method, each in shown.items():
         if undefined := np.isnan(each).sum():
-            caption += f" For {method} it is undefined in {replications(undefined)}."
+            caption += f" For {method} it is undefined in {counted(undefined, 'replication')}."
     return Chart("correlation", title, caption + thinning_note(len(results.finished)), figure)
 
 
@@ -81,7 +81,7 @@ def distance(results: Results) -> Chart:
         "Each width is divided by the median finite width of its replication. The line is the "
         "median among points at like distances, and the band holds 80% of them. A rising line "
         "means that the method is less sure far from the data. "
-        f"It pools {points:,} points of each design, over {replications(count)}."
+        f"It pools {points:,} points of each design, over {counted(count, 'replication')}."
     )
     constant = [method for method in results.case.methods if method not in methods]
     return Chart("distance", title, caption + left_out(constant, "the width is constant"), figure)

@@ -146,10 +146,6 @@ def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = Fa
     return line
 
 
-def replications(count: int) -> str:
-    return f"{count:,} replication{'s' * bool(count != 1)}"
-
-
 def thinning_note(count: int) -> str:
     shown = f" Dots show the first {_MOST_POINTS:,} of {count:,} replications; numbers count all."
     return shown if count > _MOST_POINTS else ""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 
+from cpce_flow.errors import counted
 from cpce_flow.report.results import Results
 from cpce_flow.report.scales import LogScale
 from cpce_flow.report.style import (
@@ -20,7 +21,6 @@ from cpce_flow.report.style import (
     new_figure,
     panels,
     powers_of_ten,
-    replications,
     thinning_note,
 )
 from cpce_flow.study.case import REFERENCE
@@ -162,5 +162,7 @@ def _infinite(values: np.ndarray) -> str:
 def _notes(results: Results, scale: LogScale) -> str:
     notes = " Replications with too many unbounded intervals lie at ∞." * scale.has_infinity
     if undefined := np.isnan(results.at_level("width_median", results.case.methods[0])).sum():
-        notes += f" The output does not vary in {replications(undefined)}, so no dot is drawn."
+        notes += (
+            f" The output does not vary in {counted(undefined, 'replication')}, so no dot is drawn."
+        )
     return notes + thinning_note(len(results.finished))

@@ -106,7 +106,10 @@ class Store:
 def read_store(store: str | Path) -> Store:
     path = Path(store).expanduser()
     if not path.exists():
-        raise InputError(f"There is no store at {path}. `cpce run STUDY -o {path}` makes one.")
+        raise InputError(
+            f"There is no store at {path}. `cpce run STUDY -o {path}` makes one, and a submitted "
+            "job does when it starts."
+        )
     attributes = root_attributes(path)
     if attributes is None:
         raise InputError(f"{path} is not the store of a study. Name one that `cpce run` made.")

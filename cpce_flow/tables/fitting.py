@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cpce_flow.errors import warn
+from cpce_flow.errors import counted, warn
 from cpce_flow.estimator import ConformalPCE
 from cpce_flow.estimator.saving import check_destination
 from cpce_flow.pce.laws import scipy_name
@@ -18,7 +18,7 @@ from cpce_flow.tables.model import Model, refuse_nonpositive
 from cpce_flow.tables.names import listed
 from cpce_flow.tables.origin import Origin
 from cpce_flow.tables.runs import Runs, read_runs
-from cpce_flow.tables.table import Reading, counted
+from cpce_flow.tables.table import Reading
 
 _USUAL_LEVEL = 0.9
 _WORTH_A_WORD = 1_000  # From this many output values on, a fit may take a while.

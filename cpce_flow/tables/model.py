@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from cpce_flow.conformal.methods import METHODS
-from cpce_flow.errors import InputError, warn
+from cpce_flow.errors import InputError, counted, warn
 from cpce_flow.estimator import ConformalPCE
 from cpce_flow.tables.origin import Origin
-from cpce_flow.tables.table import Rows, Table, counted
+from cpce_flow.tables.table import Rows, Table
 
 
 @dataclass(frozen=True)

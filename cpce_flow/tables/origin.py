@@ -3,10 +3,10 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
-from cpce_flow.errors import InputError, warn
+from cpce_flow.errors import InputError, counted, warn
 from cpce_flow.tables.names import RESULTS, input_heading, listed, match_columns, no_such_column
 from cpce_flow.tables.runs import Runs
-from cpce_flow.tables.table import Reading, Table, counted
+from cpce_flow.tables.table import Reading, Table
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from cpce_flow.conformal.ranks import check_levels
-from cpce_flow.errors import InputError, warn
+from cpce_flow.errors import InputError, counted, warn
 from cpce_flow.tables import screening
 from cpce_flow.tables.model import Intervals, Model, warn_of_extrapolation
 from cpce_flow.tables.read import open_table, refuse_unread, split_source
-from cpce_flow.tables.table import Reading, Rows, Table, counted
+from cpce_flow.tables.table import Reading, Rows, Table
 from cpce_flow.tables.threads import in_order
 from cpce_flow.tables.write import Labels, check_output, open_output
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpce_flow.errors import InputError, warn
+from cpce_flow.errors import InputError, counted, warn
 from cpce_flow.tables import screening
 from cpce_flow.tables.names import find_columns, listed, match_columns, no_such_column
-from cpce_flow.tables.table import Rows, Table, counted
+from cpce_flow.tables.table import Rows, Table
 
 _ROW_ID = "row id"
 

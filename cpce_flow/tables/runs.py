@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cpce_flow.errors import InputError, warn
+from cpce_flow.errors import InputError, counted, warn
 from cpce_flow.tables import screening
 from cpce_flow.tables.names import listed
 from cpce_flow.tables.read import read_table, refuse_unread
 from cpce_flow.tables.roles import Part, assign_roles
-from cpce_flow.tables.table import Reading, Rows, Table, counted
+from cpce_flow.tables.table import Reading, Rows, Table
 
 _AS_WRITTEN = Reading()
 

@@ -59,10 +59,6 @@ class Table:
         return f"{self.row_word}{'s' * (count > 1)} {', '.join(shown)}{more}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def check_size(source: str, rows: int, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise InputError(

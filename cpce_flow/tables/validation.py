@@ -8,12 +8,12 @@ from scipy import stats
 
 from cpce_flow.conformal.metrics import covered, interval_score
 from cpce_flow.conformal.ranks import check_levels
-from cpce_flow.errors import warn
+from cpce_flow.errors import counted, warn
 from cpce_flow.tables.display import Record, records_csv, records_json, text_table
 from cpce_flow.tables.model import Model, warn_of_extrapolation
 from cpce_flow.tables.roles import Part
 from cpce_flow.tables.runs import Runs, complete_runs, read_run_files
-from cpce_flow.tables.table import Reading, Rows, Table, counted
+from cpce_flow.tables.table import Reading, Rows, Table
 from cpce_flow.tables.threads import in_order
 
 _CONFIDENCE = 0.95

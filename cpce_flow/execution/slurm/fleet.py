@@ -17,14 +17,13 @@ from pathlib import Path
 
 from distributed import Scheduler, SchedulerPlugin
 
-from cpce_flow.errors import InputError, RunError, warn
+from cpce_flow.errors import InputError, RunError, counted, warn
 from cpce_flow.execution.hub import LOOPBACK, Hub, open_hub
 from cpce_flow.execution.slurm import commands
 from cpce_flow.execution.slurm.cluster_file import ClusterFile
 from cpce_flow.execution.slurm.commands import GONE, JobState
 from cpce_flow.execution.slurm.head import invitation_file, scheduler_host
 from cpce_flow.execution.slurm.scripts import worker_log, worker_script
-from cpce_flow.tables.table import counted
 
 _SURPLUS_PATIENCE = 60.0  # Seconds that work must stay scarce before a job is given back.
 _RETRY_AFTER = 30.0  # Seconds between attempts while SLURM refuses or does not answer.

@@ -1,4 +1,4 @@
-"""The options that the commands on tables of runs and points share."""
+"""The options that commands share."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +19,25 @@ level_option = click.option(
     show_default=True,
     metavar="L",
     help="The share of points that intervals should cover; may be repeated.",
+)
+format_option = click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "csv", "json"]),
+    default="table",
+    show_default=True,
+)
+store_option = click.option(
+    "-o",
+    "--output",
+    "store",
+    required=True,
+    metavar="STORE",
+    type=click.Path(path_type=Path),
+    help="The Zarr store to make, finish or extend.",
+)
+replications_option = click.option(
+    "--replications", type=int, metavar="N", help="Replace the study's number."
 )
 
 _READING = (
