@@ -20,12 +20,14 @@ _FEW_VALUES = 5
 
 def without_duplicates(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Copies of the runs, with each run once: a repeat is no new evidence of the error."""
-    first = np.unique(duplicate_groups(x, y), return_index=True)[1]
-    if copies := len(x) - len(first):
-        warn(
-            f"{copies:,} of the {len(x):,} runs are duplicates of earlier ones, in inputs and "
-            f"outputs. Each run counts once, which leaves {len(first):,}."
-        )
+    groups = duplicate_groups(x, y)
+    if groups[-1] == len(x) - 1:
+        return x.copy(), y.copy()
+    first = np.unique(groups, return_index=True)[1]
+    warn(
+        f"{len(x) - len(first):,} of the {len(x):,} runs are duplicates of earlier ones, in inputs "
+        f"and outputs. Each run counts once, which leaves {len(first):,}."
+    )
     return np.ascontiguousarray(x[first]), np.ascontiguousarray(y[first])
 
 

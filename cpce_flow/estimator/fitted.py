@@ -61,7 +61,7 @@ def fit_outputs(
         errors = predictor.held_out_errors
         if errors is None:
             errors = _held_out_errors(training, np.random.default_rng(seed))
-        cv_error = np.mean(errors**2) / training.y.var() if np.ptp(training.y) else 0.0
+        cv_error = errors @ errors / len(errors) / training.y.var() if np.ptp(training.y) else 0.0
         surrogate = predictor.own_surrogate or training.surrogate
         outputs.append(Output(name, surrogate, predictor, float(cv_error)))
     return tuple(outputs)

@@ -101,8 +101,8 @@ def data_polynomials(x: np.ndarray, degree: int) -> Polynomials:
 def distinct_values(x: np.ndarray) -> np.ndarray:
     """How many values each column takes, counting those that differ by rounding as one."""
     columns = np.sort(x.T, axis=1)
-    tolerance = SAME_VALUE * np.abs(columns[:, [0, -1]]).max(axis=1, keepdims=True)
-    return 1 + (np.diff(columns, axis=1) > tolerance).sum(axis=1)
+    tolerance = SAME_VALUE * np.maximum(-columns[:, :1], columns[:, -1:])
+    return 1 + (columns[:, 1:] - columns[:, :-1] > tolerance).sum(axis=1)
 
 
 @lru_cache(maxsize=256)
