@@ -1,20 +1,20 @@
 """Small tools for the tests of places."""
 
-import json
 import time
 
 import psutil
 
-from cpce_flow.study.store import FORMAT, FORMAT_VERSION
+from cpce_flow.study.file import load_study
+from cpce_flow.study.prepare import hold_store
 
 
 def bare_store(folder):
-    """A store with no case."""
-    store = folder / "store.zarr"
-    store.mkdir(parents=True)
-    attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, "study": {"cases": {}}}
-    (store / "zarr.json").write_text(json.dumps({"attributes": attributes}))
-    return store
+    """A store with a tiny case, of which nothing has been run."""
+    folder.mkdir(parents=True, exist_ok=True)
+    study, store = folder / "bare.toml", folder / "store.zarr"
+    study.write_text('[cases.a]\nmodel = "ishigami"\ndesign_size = 40\nsolver = "ols"\n')
+    with hold_store(load_study(study), store, print):
+        return store
 
 
 def until(condition, pool=None, seconds=120):
