@@ -18,6 +18,7 @@ from timing import print_setting, print_table
 from cpce_flow.execution.driver import Driver
 from cpce_flow.execution.local import LocalPlace
 from cpce_flow.execution.progress import Tally, amount, duration
+from cpce_flow.pce.threads import one_thread
 from cpce_flow.study.file import load_study
 from cpce_flow.study.graph import Graph, Size
 from cpce_flow.study.prepare import hold_store, tidy
@@ -31,6 +32,7 @@ def tasks_of(graph: Graph) -> list[Task]:
     return [task for wave in graph.waves() for chain in wave for stage in chain for task in stage]
 
 
+@one_thread()  # As in a worker. Idle BLAS threads would count as work.
 def pilot(store: Path) -> tuple[float, int, int]:
     """Seconds, files and bytes, without what all replications share."""
     study, seconds = load_study("paper", PILOT), 0.0

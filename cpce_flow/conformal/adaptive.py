@@ -21,7 +21,7 @@ from cpce_flow.pce.threads import one_thread
 from cpce_flow.pce.training import Surrogate, Training
 
 # Up to this many runs, each is left out in turn.
-LEAVE_ONE_OUT_RUNS = 100
+_LEAVE_ONE_OUT_RUNS = 100
 # Beyond that, the folds are as many as make about this many runs in all their fits.
 _REFITTED_RUNS = 6_000
 
@@ -71,7 +71,7 @@ class Adaptive(Predictor):
 
 
 def fold_count(n_runs: int, options: Options) -> int:
-    if n_runs <= LEAVE_ONE_OUT_RUNS:
+    if n_runs <= _LEAVE_ONE_OUT_RUNS:
         return n_runs
     return min(n_runs, max(options.folds, _REFITTED_RUNS // n_runs))
 

@@ -67,7 +67,7 @@ class LeastSquaresConformal(Predictor):
             g += 1
             lower, upper = signed_bounds(np.divide(self.residuals, g, out=g), ranks)
         if len(reversing):
-            lower[:, reversing], upper[:, reversing] = hulls(
+            lower[:, reversing], upper[:, reversing] = _hulls(
                 self.residuals, awkward, ranks, TIED * self.output_norm
             )
         return lower, upper
@@ -77,7 +77,7 @@ class LeastSquaresConformal(Predictor):
         return self.null_space / np.linalg.norm(self.null_space, axis=0)
 
 
-def hulls(residuals: np.ndarray, g: np.ndarray, ranks: Ranks, tie: float) -> np.ndarray:
+def _hulls(residuals: np.ndarray, g: np.ndarray, ranks: Ranks, tie: float) -> np.ndarray:
     """The hull of the conforming s for each row of `g`, shape (2, levels, points)."""
     bounds, lines = np.empty((2, len(ranks.upper), len(g))), np.zeros((2, len(residuals) + 1))
     lines[0, :-1] = residuals
@@ -100,7 +100,7 @@ def _sweep_points(
         end_point(search, bounds, point)
 
 
-def on_selected_terms(training: Training, options: Options, guarantee: str) -> Predictor:
+def _on_selected_terms(training: Training, options: Options, guarantee: str) -> Predictor:
     active, y = training.surrogate.fit.active, training.y
     factored = training.least_squares(active)
     return LeastSquaresConformal(
@@ -116,11 +116,11 @@ def on_selected_terms(training: Training, options: Options, guarantee: str) -> P
 
 
 def least_squares_conformal(training: Training, options: Options) -> Predictor:
-    return on_selected_terms(training, options, EXACT if training.fixed_terms else APPROXIMATE)
+    return _on_selected_terms(training, options, EXACT if training.fixed_terms else APPROXIMATE)
 
 
 def naive_full_conformal(
     training: Training, options: Options, rng: np.random.Generator
 ) -> Predictor:
     """Keeps terms that were selected without the new run in view, and so covers too little."""
-    return on_selected_terms(training, options, NONE)
+    return _on_selected_terms(training, options, NONE)

@@ -16,7 +16,7 @@ from cpce_flow.conformal.ranks import Ranking, Ranks
 from cpce_flow.conformal.sweep import LOWER, UPPER, unreachable
 from cpce_flow.pce.training import Surrogate, Training, learn
 
-TOO_LOW, TOO_HIGH = -1, 1  # A trial that conforms is 0.
+_TOO_LOW, _TOO_HIGH = -1, 1  # A trial that conforms is 0.
 
 _BISECTIONS = 16
 # An end of the grid that still conforms this many doublings out gives an infinite bound.
@@ -24,17 +24,17 @@ _DOUBLINGS = 24
 # Residuals that differ by this share of the largest output are tied.
 _TIED = 1e-12
 
-Judge = Callable[[float], np.ndarray]
+_Judge = Callable[[float], np.ndarray]
 
 
-def verdicts(residuals: np.ndarray, ranks: Ranks, tie: float) -> np.ndarray:
+def _verdicts(residuals: np.ndarray, ranks: Ranks, tie: float) -> np.ndarray:
     """For each level, how the last residual stands among the others."""
     scores = np.abs(residuals) if ranks.absolute else residuals
     too_high = np.count_nonzero(scores[:-1] < scores[-1] - tie) >= ranks.upper
     if ranks.absolute:
-        return too_high * (TOO_HIGH if residuals[-1] > 0 else TOO_LOW)
+        return too_high * (_TOO_HIGH if residuals[-1] > 0 else _TOO_LOW)
     too_low = np.count_nonzero(scores[:-1] <= scores[-1] + tie) < ranks.lower
-    return too_high * TOO_HIGH + too_low * TOO_LOW
+    return too_high * _TOO_HIGH + too_low * _TOO_LOW
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Grid(Predictor):
             augmented = replace(self.training, x=np.vstack([self.training.x, x[point]]))
             judge = cache(partial(self._judge, augmented, prediction, ranks))
             for side, level in np.argwhere(~infinite):
-                outwards = TOO_HIGH if side == UPPER else TOO_LOW
+                outwards = _TOO_HIGH if side == UPPER else _TOO_LOW
                 bounds[side, level, point] = self._outermost(judge, level, outwards)
         return tuple(predictions + self.half_span * bounds)
 
@@ -62,9 +62,9 @@ class Grid(Predictor):
     ) -> np.ndarray:
         y = np.append(self.training.y, prediction + self.half_span * position)
         fit = learn(augmented.psi, y, augmented.basis.terms, augmented.recipe)
-        return verdicts(y - augmented.psi @ fit.coefficients, ranks, _TIED * np.abs(y).max())
+        return _verdicts(y - augmented.psi @ fit.coefficients, ranks, _TIED * np.abs(y).max())
 
-    def _outermost(self, judge: Judge, level: int, outwards: int) -> float:
+    def _outermost(self, judge: _Judge, level: int, outwards: int) -> float:
         """The bound on one side, in half-spans from the prediction."""
         wings = 2.0 ** np.arange(_DOUBLINGS + 1)
         edge = next((w for w in wings if judge(outwards * w)[level] == outwards), None)

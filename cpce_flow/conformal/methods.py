@@ -61,7 +61,7 @@ METHODS: dict[str, Method] = {
     "naive-full-conformal": Method(full_ols.naive_full_conformal, _SELECTING),
 }
 
-AUTOMATIC_METHOD = "adaptive"
+_AUTOMATIC_METHOD = "adaptive"
 # Above this many runs, Jackknife+ gets the solver that leaves runs out in closed form.
 _MOST_REFITS = 400
 
@@ -92,7 +92,7 @@ def resolve(
     methods = tuple(methods)
     for method in methods:
         check_choice("method", method, [*METHODS, "auto"])
-    methods = tuple(AUTOMATIC_METHOD if method == "auto" else method for method in methods)
+    methods = tuple(_AUTOMATIC_METHOD if method == "auto" else method for method in methods)
     check_choice("solver", recipe.solver, SOLVERS)
     if recipe.penalty is not None and recipe.solver != "lasso":
         raise InputError(

@@ -16,7 +16,7 @@ from cpce_flow.pce.recipe import MAX_OUTPUTS
 _LARGEST, _SMALLEST = 1e100, 1e-100
 
 
-def column_names(table: Any) -> list[str] | None:
+def _column_names(table: Any) -> list[str] | None:
     """The names of a DataFrame's columns, if it has any."""
     names = list(getattr(table, "columns", ()))
     return names if any(isinstance(name, str) for name in names) else None
@@ -24,7 +24,7 @@ def column_names(table: Any) -> list[str] | None:
 
 def read_inputs(table: Any, names: Sequence[str] | None) -> tuple[np.ndarray, list[str] | None]:
     """The matrix X and its column names. With `names`, those columns are picked by name."""
-    present = column_names(table)
+    present = _column_names(table)
     if present is None:
         return _matrix(table, "X", None, ensure_2d=True), None
     if names is not None:
@@ -42,7 +42,7 @@ def read_outputs(table: Any, n_runs: int) -> tuple[np.ndarray, list[str] | None]
     if table is None:
         raise InputError("fit requires y to be passed, but the target y is None.")
     series_name = getattr(table, "name", None)
-    names = [series_name] if isinstance(series_name, str) else column_names(table)
+    names = [series_name] if isinstance(series_name, str) else _column_names(table)
     names = None if names is None else _distinct(names, "y")
     y = _matrix(table, "y", names, ensure_2d=False)
     if len(y) != n_runs:

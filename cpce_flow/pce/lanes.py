@@ -62,9 +62,8 @@ def in_lanes(_: Any, array: Any) -> Any:
         given = context.make_array(array)(context, builder, arguments[0])
         made = context.make_array(view)(context, builder)
         *shape, length = cgutils.unpack_tuple(builder, given.shape)
-        with cgutils.if_unlikely(
-            builder, cgutils.is_true(builder, builder.and_(length, length.type(WIDTH - 1)))
-        ):
+        ragged = cgutils.is_true(builder, builder.urem(length, length.type(WIDTH)))
+        with cgutils.if_unlikely(builder, ragged):
             context.call_conv.return_user_exc(builder, ValueError, ("An array is not padded.",))
         *strides, _ = cgutils.unpack_tuple(builder, given.strides)
         context.populate_array(

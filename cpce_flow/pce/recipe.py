@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from cpce_flow.errors import InputError
 from cpce_flow.pce.checks import check_integer, check_positive, is_number
 
-MAX_DEGREE = 30
-MAX_AUTO_DEGREE = 15
+_MAX_DEGREE = 30
+_MAX_AUTO_DEGREE = 15
 MAX_TERMS = 20_000
 MAX_RUNS = 20_000
 MAX_INPUTS = 500
@@ -24,7 +24,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         if not (isinstance(self.degree, str) and self.degree == "auto"):
-            check_integer('degree, unless it is "auto",', self.degree, 0, MAX_DEGREE)
+            check_integer('degree, unless it is "auto",', self.degree, 0, _MAX_DEGREE)
         if not (is_number(self.q_norm) and 0.1 <= self.q_norm <= 1):
             raise InputError(f"q_norm must be a number from 0.1 to 1, not {self.q_norm!r}.")
         if self.max_interaction is not None:
@@ -38,4 +38,4 @@ class Recipe:
 
     @property
     def top_degree(self) -> int:
-        return MAX_AUTO_DEGREE if isinstance(self.degree, str) else int(self.degree)
+        return _MAX_AUTO_DEGREE if isinstance(self.degree, str) else int(self.degree)

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-INK, GREY, PALE = "#1d2430", "#5d6675", "#d3d8df"
+INK, GREY, _PALE = "#1d2430", "#5d6675", "#d3d8df"
 _WIDTH = 7.0  # inches: the text width of a two-column journal
 _MOST_POINTS = 1000  # of one method in a scatter plot
 
@@ -129,7 +129,7 @@ def method_rows(methods: Sequence[str], x_label: str, pitch: float) -> tuple[Fig
 
 def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = False) -> Any:
     """The first replications, which are as random a sample as any."""
-    shade, marker = (PALE, ".") if pale else _LOOKS.get(method, _OTHER)
+    shade, marker = (_PALE, ".") if pale else _LOOKS.get(method, _OTHER)
     size = 5 if len(x) <= 30 else 3.6 if len(x) <= 300 else 2.4
     (line,) = panel.plot(
         x[:_MOST_POINTS],

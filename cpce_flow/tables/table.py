@@ -7,7 +7,7 @@ import numpy as np
 
 from cpce_flow.errors import InputError
 
-MAX_COLUMNS = 2_000
+_MAX_COLUMNS = 2_000
 MAX_CELLS = 50_000_000  # Of a table that is held in memory. Points are streamed.
 
 
@@ -60,9 +60,9 @@ class Table:
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
-    if columns > MAX_COLUMNS:
+    if columns > _MAX_COLUMNS:
         raise InputError(
-            f"{source} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            f"{source} has {columns:,} columns, and the limit is {_MAX_COLUMNS:,}. "
             "A table needs a row for each run: transpose it, or keep fewer columns."
         )
     if rows * columns > MAX_CELLS:

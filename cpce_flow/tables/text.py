@@ -51,7 +51,7 @@ def open_bytes(path: Path) -> io.BufferedReader:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def marked_encoding(start: bytes) -> str | None:
+def _marked_encoding(start: bytes) -> str | None:
     """The encoding that a file's first bytes give away, if they do."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
@@ -68,7 +68,7 @@ def decode(stream: io.BufferedReader, encoding: str | None = None) -> TextIO:
     Without a mark or an `encoding` it is UTF-8, and each byte that cannot be is Windows-1252.
     Digits and separators are the same in all code pages, so a wrong guess harms only names.
     """
-    encoding = marked_encoding(stream.peek(200)) or encoding or "utf-8"
+    encoding = _marked_encoding(stream.peek(200)) or encoding or "utf-8"
     try:
         io.TextIOWrapper(io.BytesIO(stream.peek(4)[:4]), encoding, errors=_WESTERN).read()
     except (LookupError, UnicodeError):
