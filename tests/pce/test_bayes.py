@@ -21,24 +21,24 @@ def relative_error(function, x, new, laws=None, **recipe):
     return np.mean((surrogate.predict(new) - function(new)) ** 2) / function(new).var()
 
 
-@pytest.mark.parametrize("n_columns", [8, 50])
-def test_both_forms_of_the_posterior_are_the_textbook_one(n_columns):
+@pytest.mark.parametrize(("n_columns", "n"), [(8, 20), (50, 20), (140, 150), (160, 150)])
+def test_both_forms_of_the_posterior_are_the_textbook_one(n_columns, n):
     rng = np.random.default_rng(0)
     columns, y, variances = (
-        rng.normal(size=(n_columns, 20)),
-        rng.normal(size=20),
+        rng.normal(size=(n_columns, n)),
+        rng.normal(size=n),
         rng.random(n_columns),
     )
     columns, y = columns - columns.mean(axis=1, keepdims=True), y - y.mean()
     found = LinearModel(columns, y).posterior(variances, 0.3)
     covariance = np.linalg.inv(columns @ columns.T / 0.3 + np.diag(1 / variances))
     mean, determined = covariance @ columns @ y / 0.3, 1 - np.diag(covariance) / variances
-    assert found.dual == (n_columns > 20)
+    assert found.dual == (n_columns > n)
     np.testing.assert_allclose(found.covariance(), covariance, atol=1e-12)
     np.testing.assert_allclose(found.mean * found.deviations, mean, atol=1e-12)
     np.testing.assert_allclose(found.determined, determined, atol=1e-12)
     np.testing.assert_allclose(found.residuals, y - mean @ columns, atol=1e-12)
-    assert found.spare == pytest.approx(19 - determined.sum())
+    assert found.spare == pytest.approx(n - 1 - determined.sum())
 
 
 @pytest.mark.parametrize(("n_terms", "tolerance"), [(10, 1e-12), (80, 0.02)])

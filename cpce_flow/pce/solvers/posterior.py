@@ -12,6 +12,8 @@ from cpce_flow.pce.solvers.cholesky import inverse_roots
 
 # The least noise variance, as a share of the signal's sum of squares. It keeps matrices definite.
 _JITTER = 1e-14
+# Up to this size, BLAS is quicker at a whole product than at one half of a symmetric one.
+_FEW_RUNS = 64
 
 
 class Posterior(NamedTuple):
@@ -48,10 +50,12 @@ class LinearModel:
         return self._primal(self._gram, np.sqrt(variances), noise)
 
     def _dual(self, variances: np.ndarray, noise: np.ndarray) -> Posterior:
-        kernel, deviations = (
-            self.columns.mT @ (self.columns * variances[..., None]),
-            np.sqrt(variances),
-        )
+        deviations = np.sqrt(variances)
+        if self._n_runs <= _FEW_RUNS:
+            kernel = self.columns.mT @ (self.columns * variances[..., None])
+        else:
+            scaled = self.columns * deviations[..., None]
+            kernel = scaled.mT @ scaled
         kernel += 1 / self._n_runs  # Centring left the constant's direction empty.
         inverse = inverse_roots(kernel, noise)
         factor, whitened = self.columns @ inverse, np.vecmat(self.y, inverse)
