@@ -11,8 +11,11 @@ from cpce_flow.conformal.options import Options
 from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, EXACT, NONE
 from cpce_flow.estimator import ConformalPCE
 from cpce_flow.tables.display import Record, records_json, text_table
+from cpce_flow.tables.model import Model
 
 _MOST_TERMS = 20
+# One run's share of the cross-validated error that is worth a word, unless all of it is rounding.
+_DOMINANT, _ROUNDING = 0.9, 1e-12
 _PROMISES = {
     EXACT: "level 0.9 covers at least 0.9 on average, for points drawn like the runs",
     DOUBLED: (
@@ -43,7 +46,7 @@ def model_facts(model: ConformalPCE, n_runs: int) -> list[tuple[str, str]]:
     ]
 
 
-def outputs_table(found: xr.Dataset, moments: bool = False) -> str:
+def outputs_table(model: Model, found: xr.Dataset, moments: bool = False) -> str:
     columns = {"degree": ("degree", "d"), "terms": ("n_terms", "d")}
     if moments:
         columns |= {"mean": ("mean", ".7g"), "variance": ("variance", ".7g")}
@@ -53,20 +56,27 @@ def outputs_table(found: xr.Dataset, moments: bool = False) -> str:
         for n, output in enumerate(found["output"].values.tolist())
     ]
     table = text_table(["output", *columns], cells, words=1)
-    return (
-        f"{table}The error is the mean squared error on held-out runs, over the output's variance."
-    )
+    notes = ["The error is the mean squared error on held-out runs, over the output's variance."]
+    errors = found["cv_error"].values
+    for output, error, share in zip(model.outputs, errors, model.worst_shares(), strict=True):
+        if share > _DOMINANT and error > _ROUNDING:
+            notes.append(
+                f"For {output}, one run that is unlike the others makes up most of it. The rest "
+                f"give {error * (1 - share):.2g}."
+            )
+    return table + "\n".join(notes)
 
 
-def describe_text(model: ConformalPCE) -> str:
-    found = model.describe()
+def describe_text(model: Model) -> str:
+    estimator = model.estimator
+    found = estimator.describe()
     parts = [
-        facts([("Runs", f"{found.attrs['runs']:,}"), *model_facts(model, found.attrs["runs"])]),
-        outputs_table(found, moments=True),
+        facts([("Runs", f"{found.attrs['runs']:,}"), *model_facts(estimator, found.attrs["runs"])]),
+        outputs_table(model, found, moments=True),
     ]
     for record in _records(found):
         parts += [_indices_text(record), _terms_text(record)]
-    over = "laws that are estimated from the runs" if model.inputs is None else "the declared laws"
+    over = "the declared laws" if estimator.inputs else "laws that are estimated from the runs"
     parts.append(
         f"{found.attrs['assumption']}\nThey are those of the expansion, and the terms are "
         f"orthonormal, over {over}."
@@ -74,8 +84,8 @@ def describe_text(model: ConformalPCE) -> str:
     return "\n\n".join(part.rstrip("\n") for part in parts)
 
 
-def describe_json(model: ConformalPCE) -> str:
-    found = model.describe()
+def describe_json(model: Model) -> str:
+    found = model.estimator.describe()
     return records_json([{**record, **found.attrs} for record in _records(found)])
 
 

@@ -63,7 +63,7 @@ def fit_files(
     distinct = len(model.runs)
     account = [*_table_facts(runs, distinct), *model_facts(estimator, distinct)]
     account.append(("Saved", str(destination)))
-    return f"{facts(account)}\n\n{outputs_table(estimator.describe())}"
+    return f"{facts(account)}\n\n{outputs_table(model, estimator.describe())}"
 
 
 def _point_to_duplicates(runs: Runs) -> None:

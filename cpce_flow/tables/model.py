@@ -54,6 +54,12 @@ class Model:
         varies = domain.outside(domain.seen[1:], domain.seen[[0, 0]])[0]
         return {name: domain.seen[0, n] for n, name in enumerate(self.inputs) if not varies[n]}
 
+    def worst_shares(self) -> list[float]:
+        """For each output, the worst run's share of the cross-validated error; 0 if unknown."""
+        each = (output.predictor.held_out_errors for output in self._fitted.outputs)
+        squares = (np.zeros(1) if errors is None else errors**2 for errors in each)
+        return [float(part.max() / (part.sum() or 1)) for part in squares]
+
     def shortfall(self, level: float) -> str | None:
         """How many runs the level needs, in words, if the fit had fewer."""
         return self._fitted.outputs[0].predictor.shortfall(level)

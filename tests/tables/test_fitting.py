@@ -180,6 +180,19 @@ def test_too_few_runs_give_infinite_bounds_and_the_number_needed():
     assert (record["width"], record["unbounded"]) == ("inf", 12)
 
 
+def test_a_run_that_makes_up_most_of_the_error_is_pointed_out():
+    runs = beam_runs(50)
+    assert "one run" not in fit(runs, *QUICK).stdout
+    runs.loc[0, "span"] = 8.0
+    runs["sag"] = runs.load * runs.span**3 / 48
+    powers = [runs.span**i * runs.load**j for i in range(3) for j in range(3 - i)]
+    psi, y = np.column_stack(powers), runs.sag.to_numpy()
+    refits = [np.linalg.lstsq(np.delete(psi, i, 0), np.delete(y, i))[0] for i in range(50)]
+    rest = ((y - np.vecdot(psi, refits))[1:] ** 2).sum() / 50 / y.var()
+    for printed in fit(runs, *QUICK).stdout, cpce("describe", "model.zarr").stdout:
+        assert f"makes up most of it. The rest give {rest:.2g}." in printed
+
+
 def test_a_fit_no_better_than_the_mean_says_so():
     noise = np.random.default_rng(1).normal(size=60)
     assert "no better than the mean" in fit(beam_runs(60).assign(sag=noise)).stderr
