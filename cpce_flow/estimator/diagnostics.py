@@ -28,7 +28,7 @@ def without_duplicates(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.nda
         f"{len(x) - len(first):,} of the {len(x):,} runs are duplicates of earlier ones, in inputs "
         f"and outputs. Each run counts once, which leaves {len(first):,}."
     )
-    return np.ascontiguousarray(x[first]), np.ascontiguousarray(y[first])
+    return x[first].copy(), y[first].copy()
 
 
 def comment_on_runs(training: Training, domain: Domain) -> None:

@@ -110,7 +110,7 @@ def next_breakpoint(walk: Walk) -> tuple[float, int]:
     nil = _ROUNDING / 100 * _magnitude(walk, variable(VALUE))
     still = _ROUNDING * 10 * _magnitude(walk, variable(SLOPE))
     penalty, fall = walk.penalty[VALUE], walk.penalty[SLOPE]
-    urgencies = walk.work[0]
+    urgencies = walk.work[0]  # All terms are taken for inactive first, so as to need no branch.
     for j in range(len(walk.signs), len(urgencies)):
         urgencies[j] = 0.0
     for j in range(len(walk.signs)):
@@ -186,9 +186,8 @@ def is_optimal(walk: Walk) -> bool:
         faults += not (off if signs[j] != 0 else over) <= slack * norms[j]
     for j in walk.active[1 : walk.size[0]]:
         wrong_way = -walk.signs[j] * walk.coefficients[VALUE, j]
-        if (
-            wrong_way * walk.norms[j] > slack
-        ):  # Among nearly dependent terms, that may change nothing.
+        if wrong_way * walk.norms[j] > slack:
+            # Among nearly dependent terms, that may change nothing.
             faults += wrong_way * _distance_from_others(walk, j) > slack
     return faults == 0
 
