@@ -7,7 +7,7 @@ also given without it. For the same reason the second row, and the run that it i
 give the reference 1,000 calibration points: their cost does not grow with the validation points.
 
 That row runs 10 replications of each case, or all 100 with --full. The stores take 2 GB, or
-20 GB, in the folder for temporary files. On two cores it takes five minutes, or half an hour.
+20 GB, in the folder for temporary files. On two cores it takes five minutes, or about fifteen.
 """
 
 import argparse
