@@ -3,20 +3,12 @@ from typing import Any
 
 import click
 
-from cpce_flow.cli.options import reading_options, responses_option
+from cpce_flow.cli.options import output_option, reading_options, responses_option
 
 
 @click.command()
 @click.argument("runs")
-@click.option(
-    "-o",
-    "--output",
-    "model",
-    required=True,
-    metavar="MODEL",
-    type=click.Path(path_type=Path),
-    help="The Zarr folder to save the model in.",
-)
+@output_option("model", "MODEL", "The Zarr folder to save the model in.")
 @click.option(
     "--target",
     "targets",

@@ -6,6 +6,15 @@ from typing import Any
 
 import click
 
+
+def output_option(name: str, metavar: str, text: str) -> Callable[..., Any]:
+    """The required `-o` of a command that writes a file or a folder."""
+    path = click.Path(path_type=Path)
+    return click.option(
+        "-o", "--output", name, required=True, metavar=metavar, type=path, help=text
+    )
+
+
 model_argument = click.argument("model", type=click.Path(path_type=Path))
 responses_option = click.option(
     "--responses", metavar="FILE", help="The outputs, if they are in a file of their own."
@@ -27,15 +36,7 @@ format_option = click.option(
     default="table",
     show_default=True,
 )
-store_option = click.option(
-    "-o",
-    "--output",
-    "store",
-    required=True,
-    metavar="STORE",
-    type=click.Path(path_type=Path),
-    help="The Zarr store to make, finish or extend.",
-)
+store_option = output_option("store", "STORE", "The Zarr store to make, finish or extend.")
 replications_option = click.option(
     "--replications", type=int, metavar="N", help="Replace the study's number."
 )

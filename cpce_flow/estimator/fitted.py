@@ -42,6 +42,10 @@ class Fitted:
     x: np.ndarray
     y: np.ndarray  # (runs, outputs)
 
+    @property
+    def guarantee(self) -> str:
+        return self.outputs[0].predictor.guarantee
+
     def predict(self, x: np.ndarray) -> np.ndarray:
         return self.join([output.predict(x) for output in self.outputs])
 

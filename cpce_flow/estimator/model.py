@@ -200,7 +200,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._fitted = fitted
         self._source: dict[str, Any] = {}  # JSON in which `cpce fit` notes its file's layout
         self.method_, self.solver_ = fitted.method, fitted.solver
-        self.guarantee_ = fitted.outputs[0].predictor.guarantee
+        self.guarantee_ = fitted.guarantee
         self.n_features_in_ = len(fitted.domain.names)
         self.output_names_ = np.array([output.name for output in fitted.outputs], dtype=object)
         if fitted.domain.named:

@@ -57,7 +57,7 @@ def intervals(
             "extrapolated": ("point", fitted.domain.extrapolated(x)),
         },
         coords,
-        attrs={"guarantee": fitted.outputs[0].predictor.guarantee, "method": fitted.method},
+        attrs={"guarantee": fitted.guarantee, "method": fitted.method},
     )
 
 
@@ -93,7 +93,7 @@ def describe(fitted: Fitted) -> xr.Dataset:
         attrs={
             "method": fitted.method,
             "solver": fitted.solver,
-            "guarantee": fitted.outputs[0].predictor.guarantee,
+            "guarantee": fitted.guarantee,
             "runs": len(fitted.x),
             "assumption": "The mean, variance and Sobol' indices assume independent inputs.",
         },

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from cpce_flow.pce.threads import one_thread
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")
@@ -23,7 +23,7 @@ def in_order(
 ) -> Iterator[Made]:
     """`map` on threads, which reads only a little ahead. The kernels and BLAS release the GIL."""
     workers = workers or min(_cores(), _DEFAULT_MOST_WORKERS)
-    with threadpool_limits(1):
+    with one_thread():
         if workers == 1:
             yield from map(work, blocks)
             return

@@ -20,6 +20,7 @@ import numpy as np
 from cpce_flow.pce.recipe import Recipe
 from cpce_flow.pce.solvers.cholesky import inverse_roots
 from cpce_flow.pce.solvers.fit import Fit
+from cpce_flow.pce.solvers.ols import midrange
 from cpce_flow.pce.solvers.posterior import LinearModel, Posterior
 from cpce_flow.pce.solvers.prior import Prior, prior_for
 from cpce_flow.pce.solvers.spread import Spread
@@ -77,7 +78,7 @@ def solve(psi: np.ndarray, y: np.ndarray, terms: np.ndarray, recipe: Recipe) -> 
 @one_thread()
 def solve_stack(matrices: list[np.ndarray], y: np.ndarray, terms: np.ndarray) -> list[Fit]:
     """A fit for each basis matrix, all of one shape, and its row of `y`."""
-    offsets = (y.min(axis=1) + y.max(axis=1)) / 2
+    offsets = midrange(y)
     half_ranges = y.max(axis=1) - offsets
     varying = half_ranges > 4e-16 * np.abs(offsets)
     reduced = (y - offsets[:, None]) / np.where(varying, half_ranges, np.inf)[:, None]

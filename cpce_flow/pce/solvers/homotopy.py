@@ -16,11 +16,11 @@ from cpce_flow.pce.kernel import kernel, subroutine, variable
 from cpce_flow.pce.lanes import in_lanes, pad, padded_zeros
 from cpce_flow.pce.products import largest, norm, project_both, scale, subtract
 from cpce_flow.pce.solvers.qr import add_column, back_substitute, drop_column, forward_substitute
+from cpce_flow.pce.tolerances import ROUNDING
 
 VALUE, SLOPE = 0, 1
 
-# Shares of a quantity's natural size: below the first it is zero, above the second it is wrong.
-_ROUNDING = 1e-13
+# A quantity that is off by more than this share of its natural size is wrong.
 _DRIFT = 1e-9
 
 
@@ -107,8 +107,8 @@ def next_breakpoint(walk: Walk) -> tuple[float, int]:
 
     Ties go to the lowest term. That is Murty's rule, which cannot cycle.
     """
-    nil = _ROUNDING / 100 * _magnitude(walk, variable(VALUE))
-    still = _ROUNDING * 10 * _magnitude(walk, variable(SLOPE))
+    nil = ROUNDING / 100 * _magnitude(walk, variable(VALUE))
+    still = ROUNDING * 10 * _magnitude(walk, variable(SLOPE))
     penalty, fall = walk.penalty[VALUE], walk.penalty[SLOPE]
     urgencies = walk.work[0]  # All terms are taken for inactive first, so as to need no branch.
     for j in range(len(walk.signs), len(urgencies)):

@@ -6,6 +6,7 @@ coefficients have the least norm, so that adding a constant to y changes nothing
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -81,9 +82,9 @@ class LeastSquares:
         return float(left_out @ left_out / (n_runs - rank) * (1 + trace))
 
 
-def midrange(y: np.ndarray) -> float:
-    """An offset that takes a constant output to exactly zero, as the mean does not."""
-    return float(y.min() + y.max()) / 2
+def midrange(y: np.ndarray) -> Any:
+    """For each row, an offset that takes a constant output to exactly zero, unlike the mean."""
+    return (y.min(axis=-1) + y.max(axis=-1)) / 2
 
 
 def degree_errors(
