@@ -39,6 +39,14 @@ class Quantity(NamedTuple):
         return {j: float(p) for j, p in found.items() if re.fullmatch(r"-?\d[\d.]*(e[-+]\d+)?", p)}
 
 
+class Crashes(NamedTuple):
+    """The runs that gave no result."""
+
+    x: np.ndarray  # (crashes, inputs)
+    # A mask of those that were picked in view of earlier runs. It is None if that is not known.
+    chosen: np.ndarray | None
+
+
 @dataclass(frozen=True)
 class Runs:
     """Inputs and outputs, with the purpose of each run and the structure among them.
@@ -55,6 +63,8 @@ class Runs:
     chosen: np.ndarray | None = None  # a mask of the runs picked in view of earlier ones, if any
     quantities: tuple[Quantity, ...] = ()  # the units and axes of the outputs, where known
     coarse: "Runs | None" = None  # the runs of a cheaper simulator, until they have been fitted
+    crashed: Crashes | None = None
+    places: tuple[str, ...] = ()  # where each run stands in the user's table, such as "line 7"
 
     @property
     def units(self) -> np.ndarray:
@@ -163,7 +173,8 @@ def arrange(
                 "declare that there are no groups."
             )
         structure = replace(structure, groups=numbers, declared=labels is not None)
-    return replace(runs, x=x, y=y, structure=structure, chosen=chosen)
+    places = runs.places and tuple(runs.places[row] for row in kept)
+    return replace(runs, x=x, y=y, structure=structure, chosen=chosen, places=places)
 
 
 def _check_purposes(
