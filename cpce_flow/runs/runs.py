@@ -6,17 +6,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import scipy
 
 from cpce_flow.errors import InputError, counted, listed, warn
 from cpce_flow.numerics import numbered
+from cpce_flow.runs.neighbours import twins
+from cpce_flow.runs.order import is_trail
 from cpce_flow.runs.structure import Structure, find_structure, without_pasted_rows
 
 MAX_OUTPUTS = 100_000
 
-# Two files may round one point differently, by this share of an input's spread. With a single
-# input the second share applies, because different runs would come that close by chance.
-_ROUNDED, _ROUNDED_ALONE = 1e-3, 1e-5
 # Labelled results use these names themselves, so the axis of a curve cannot have them.
 _TAKEN = re.compile(
     "point|level|output|unit|input|term|bound|probability|below|above|line|prediction|lower|upper"
@@ -162,6 +160,9 @@ def arrange(
         structure = find_structure(x[searched], y[searched], declared, discrete)
     if groups is False:
         structure = Structure(factors=structure.factors)
+    elif groups is None and _were_steered(x[searched], y[searched], structure):
+        structure = Structure(is_trail=True)
+        chosen = searched if chosen is None else chosen | searched
     if structure.groups is not None or not validating.all():
         found, numbers = -1 - np.arange(len(x)), np.full(len(x), -1)
         if structure.groups is not None:
@@ -175,6 +176,17 @@ def arrange(
         structure = replace(structure, groups=numbers, declared=labels is not None)
     places = runs.places and tuple(runs.places[row] for row in kept)
     return replace(runs, x=x, y=y, structure=structure, chosen=chosen, places=places)
+
+
+def _were_steered(x: np.ndarray, y: np.ndarray, structure: Structure) -> bool:
+    """Whether the order of the runs, or that of their groups, is an optimiser's."""
+    if not len(x) or structure.factors.is_grid:
+        return False
+    free = [j for j in range(x.shape[1]) if j not in structure.factors.inputs]
+    if structure.groups is None:
+        return is_trail(x, y, free)
+    first = np.sort(np.unique(structure.groups, return_index=True)[1])
+    return is_trail(x[first], y[first], list(structure.shared) or free)
 
 
 def _check_purposes(
@@ -231,11 +243,6 @@ def at_fine_runs(x: np.ndarray, runs: Runs) -> np.ndarray:
     # to that group.
     if shared and len(np.unique(fine[:, shared], axis=0)) > runs.n_draws / 2:
         columns = shared
-    if not columns:
+    if not (columns and len(x)):
         return np.zeros(len(x), dtype=bool)
-    gaps = [np.diff(np.unique(runs.x[:, j])) for j in columns]
-    spreads = np.array([np.median(own) * len(own) for own in gaps])
-    tolerance = _ROUNDED if len(columns) > 1 else _ROUNDED_ALONE
-    tree = scipy.spatial.KDTree(fine[:, columns] / spreads)
-    distances = tree.query(x[:, columns] / spreads, p=np.inf, distance_upper_bound=tolerance)[0]
-    return np.isfinite(distances)
+    return twins(fine[:, columns], x[:, columns])

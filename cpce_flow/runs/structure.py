@@ -13,6 +13,8 @@ import numpy as np
 import scipy
 
 from cpce_flow.numerics import SAME_VALUE, distinct_values
+from cpce_flow.runs.neighbours import clusters
+from cpce_flow.runs.order import blocks
 from cpce_flow.runs.region import FactorLevels, few_levels, levels_of
 
 _ALL = slice(None)
@@ -20,10 +22,6 @@ _ALL = slice(None)
 _FEWEST_GROUPS = 19
 # A point that holds this share of the rows is an atom of the distribution, and not a repeated run.
 _ATOM = 0.2
-# Rows are near twins if they lie this many times closer together than any others.
-_NEAR = 10
-# The search for near twins holds all distances, so it is skipped with more runs than this.
-_MOST_COMPARED = 5_000
 # This many repeated rows are more likely to have been pasted than drawn.
 _MANY = 8
 # The chance that independent draws are found to be too even.
@@ -102,6 +100,7 @@ class Structure:
     shared: tuple[int, ...] = ()  # the inputs in which the runs of a group agree
     factors: FactorLevels = field(default_factory=FactorLevels)
     declared: bool = False  # whether the user gave the groups
+    is_trail: bool = False  # whether the order of the rows led to their being marked as chosen
 
 
 def find_structure(
@@ -112,8 +111,9 @@ def find_structure(
     `declared` holds the user's own groups, and `discrete` the inputs that are known to be discrete.
     """
     distinct = distinct_values(x)
-    if declared is None and (near := _near_twins(x[:, distinct > 1])) is not None:
-        return Structure(near, tuple(np.flatnonzero(distinct > 1).tolist()))
+    varying = np.flatnonzero(distinct > 1)
+    if declared is None and len(varying) and (near := _near_twins(x[:, varying])) is not None:
+        return Structure(near[0], tuple(varying[near[1]].tolist()))
     if ((distinct == 1) | (distinct == len(x))).all():
         return Structure(declared)
     codes = Codes.of(x)
@@ -162,34 +162,27 @@ def _repeats(points: np.ndarray, y: np.ndarray) -> np.ndarray | None:
     return np.where(noisy[points], first[points], np.arange(len(points))) if noisy.any() else None
 
 
-def _near_twins(x: np.ndarray) -> np.ndarray | None:
-    """Group the rows that differ only by jitter, or by the step of a finite difference."""
-    n_runs = len(x)
-    if not (x.shape[1] and 2 * _MANY <= n_runs <= _MOST_COMPARED):
-        return None
-    gaps = np.sort(np.diff(np.sort(x.T, axis=1)), axis=1)
-    zeros, inputs = np.count_nonzero(gaps == 0, axis=1), np.arange(len(gaps))
-    small, large = (gaps[inputs, zeros + (n_runs - 1 - zeros) * k // 20] for k in (5, 18))
-    if np.count_nonzero(small < 0.04 * large) <= len(gaps) / 2:
-        return None  # For independent draws the ratio is about 0.1.
-    x = x / np.ptp(x, axis=0)
-    tree = scipy.cluster.hierarchy.linkage(x, "single", "chebyshev")
-    heights = tree[n_runs // 4 : n_runs - _MANY + 1, 2]
-    heights = heights[heights > 0]
-    if len(heights) < 2 or (jumps := heights[1:] / heights[:-1]).max() < _NEAR:
-        return None
-    near, far = heights[jumps.argmax() :][:2]
-    found = scipy.cluster.hierarchy.fcluster(tree, near, "distance")
-    _, first, groups, counts = np.unique(
-        found, return_index=True, return_inverse=True, return_counts=True
-    )
-    is_tight = np.abs(x - x[first[groups]]).max() < far / 3
-    return groups if is_tight and np.count_nonzero(counts > 1) >= _MANY else None
+def _near_twins(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Group the rows that differ in some inputs only by jitter, or by a finite difference.
+
+    It returns the groups, and a mask of those inputs.
+    """
+    for search in blocks, clusters:
+        if (found := search(x)) is not None:
+            groups, shared = found
+            counts = np.bincount(groups)
+            centres = np.sort(np.bincount(groups, x[:, shared.argmax()]) / counts)
+            if search is clusters and shared.sum() == 1 < len(shared) and is_regular(centres):
+                continue  # These are the steps of the sweep, and not its designs.
+            # The modes of a distribution are clusters too, but they are few and uneven.
+            if len(counts) >= _FEWEST_GROUPS or (len(counts) >= _MANY and too_even(counts)):
+                return found
+    return None
 
 
 def _swept_designs(x: np.ndarray, codes: Codes) -> np.ndarray | None:
     """Find the columns that hold a randomly drawn design fixed while other columns are swept."""
-    merits: dict[frozenset[int], tuple[bool, int]] = {}
+    merits: dict[frozenset[int], tuple[bool, int, int]] = {}
     for columns in _candidate_columns(codes):
         block = codes.take(_ALL, columns)
         _, first, counts = np.unique(block.points, return_index=True, return_counts=True)
@@ -204,10 +197,21 @@ def _swept_designs(x: np.ndarray, codes: Codes) -> np.ndarray | None:
         regular = [len(counts) == len(v) and is_regular(v) for v in map(levels_of, designs.T)]
         if regular == [True] or _is_designed(designs, block.take(first, own)):
             continue
-        merits[frozenset(columns.tolist())] = not any(regular), len(own)
+        if not _holds_a_sweep(block.take(first, own)):
+            merits[frozenset(columns.tolist())] = not any(regular), len(own), -len(counts)
     # A set of columns that contains another only adds a swept input to it, so prefer the smaller.
     least = [columns for columns in merits if not any(other < columns for other in merits)]
     return np.array(sorted(max(least, key=merits.__getitem__))) if least else None
+
+
+def _holds_a_sweep(designs: Codes) -> bool:
+    """Whether some column takes most of its values with each combination of the others.
+
+    Such designs are the steps of a sweep, and the other steps of each would stay in the fit.
+    """
+    others = designs.keys.sum(axis=1, keepdims=True) - designs.keys
+    sizes = zip((len(np.unique(each)) for each in others.T), map(len, designs.counts), strict=True)
+    return any(min(a, b) > 1 and len(others) > 0.7 * a * b for a, b in sizes)
 
 
 def _candidate_columns(codes: Codes) -> Iterator[np.ndarray]:
