@@ -21,7 +21,9 @@ from cpce_flow import ConformalPCE
 from cpce_flow.conformal.metrics import covered
 from cpce_flow.runs.runs import Runs, arrange, at_fine_runs
 
-wavy = tables.FUNCTIONS["wavy"]
+
+def wavy(x):
+    return np.sin(3 * x[:, 0]) * (1 + x[:, -1] ** 2) + np.exp(np.tanh(x.mean(axis=1)))
 
 
 def arranged(x, y=None, **given):
@@ -37,7 +39,9 @@ def outcome(x, y, new, truth, **given):
 
 def summary(outcomes):
     labelled = np.array(outcomes)[~np.isnan(outcomes)]
-    return f"{100 * np.isnan(outcomes).mean():.0f}", f"{labelled.mean():.2f}" if any(labelled) else "–"
+    return f"{100 * np.isnan(outcomes).mean():.0f}", f"{labelled.mean():.2f}" if len(
+        labelled
+    ) else "–"
 
 
 def significant(x, digits):
@@ -47,13 +51,14 @@ def significant(x, digits):
 ROUNDINGS = {
     "1 decimal": lambda x: x.round(1),
     "2 decimals": lambda x: x.round(2),
+    "3 decimals": lambda x: x.round(3),
     "2 significant digits": lambda x: significant(x, 2),
     "0 to 3 decimals, by input": lambda x: (x * (p := 10 ** (np.arange(len(x.T)) % 4))).round() / p,
 }
 
 
 def rough(x):
-    return np.sin(2 * x.sum(axis=1) / np.sqrt(x.shape[1]) + 3 * x[:, -1] * x[:, -2]) + wavy(x)
+    return np.sin(2 * x.sum(axis=1) / np.sqrt(x.shape[1]) + 3 * x[:, 0] * x[:, -1]) + x[:, 0] ** 2
 
 
 def nested_outcome(rng, n_inputs, rounding, in_coarse):
@@ -67,20 +72,20 @@ def nested_outcome(rng, n_inputs, rounding, in_coarse):
 
 
 def nested(counted):
-    sizes = 2, 4, 8
-    print_header(f"Coverage, {counted(12)} designs", *(f"{size} inputs" for size in sizes))
+    sizes = 1, 2, 4, 8
+    print_header(f"Coverage, {counted(10)} designs", *(f"{size} inputs" for size in sizes))
     for name, rounding in ROUNDINGS.items():
         found = [
-            [nested_outcome(generator(name, d, r), d, rounding, r % 2) for r in range(counted(12))]
+            [nested_outcome(generator(name, d, r), d, rounding, r % 2) for r in range(counted(10))]
             for d in sizes
         ]
         print_row(name, *(summary(each)[1] for each in found))
 
 
 def jittered(rng, n_designs, n_inputs, jitter, n_times=4):
-    """The true and the logged inputs of a sweep. The jitter is a share of each input's range."""
+    """The logged inputs of a sweep. The jitter is a share of each input's range."""
     x = swept(cube(rng, n_designs, n_inputs), np.linspace(-1, 1, n_times))
-    return x, x + 2 * jitter * rng.uniform(-1, 1, x.shape)
+    return x + 2 * jitter * rng.uniform(-1, 1, x.shape)
 
 
 def series(rng, n_designs, n_inputs=4):
@@ -93,7 +98,7 @@ def series(rng, n_designs, n_inputs=4):
 
 
 def sweep_outcome(rng, jitter, shuffled):
-    x, new = (jittered(rng, n, 3, jitter)[1] for n in (20, 100))
+    x, new = (jittered(rng, n, 3, jitter) for n in (20, 100))
     x = rng.permutation(x) if shuffled else x
     return outcome(x, wavy(x), new, wavy(new))
 
@@ -104,12 +109,12 @@ def series_outcome(rng):
 
 
 def sweeps(counted):
-    print_header(f"{counted(12)} designs", "% labelled `none`", "Coverage of the others")
+    print_header(f"{counted(10)} designs", "% labelled `none`", "Coverage of the others")
     for jitter, shuffled in itertools.product((0.002, 0.01, 0.03), (False, True)):
         name = f"20 designs at 4 times, jitter {jitter:.1%}" + ", shuffled" * shuffled
-        found = [sweep_outcome(generator(name, r), jitter, shuffled) for r in range(counted(12))]
+        found = [sweep_outcome(generator(name, r), jitter, shuffled) for r in range(counted(10))]
         print_row(name, *summary(found))
-    found = [series_outcome(generator("series", r)) for r in range(counted(12))]
+    found = [series_outcome(generator("series", r)) for r in range(counted(10))]
     print_row("22 designs at 7 speeds, 5 pairs alike", *summary(found))
 
 
@@ -170,15 +175,11 @@ INDEPENDENT = {
 ORDERS = {
     "As drawn": lambda x: [np.arange(len(x))],
     "By inputs": lambda x: x.T[:3],
-    "By the output": lambda x: [independent_output(x)],
+    "By the output": lambda x: [wavy(x)],
     "By the sum": lambda x: [x.sum(axis=1)],
     "By the norm": lambda x: [np.linalg.norm(x, axis=1)],
     "By a wave": lambda x: [np.sin(2 * x[:, -1]) + x[:, 0] * np.cos(x.mean(axis=1))],
 }
-
-
-def independent_output(x):
-    return np.sin(3 * x[:, 0]) * (1 + x[:, -1] ** 2) + np.exp(np.tanh(x.mean(axis=1)))
 
 
 def independent_table(rng, draw, order, most=2000):
@@ -190,7 +191,7 @@ def independent_table(rng, draw, order, most=2000):
 
 def is_alarmed(x):
     """Whether the table loses its label, or is put into groups."""
-    runs = arranged(x, independent_output(x))
+    runs = arranged(x)
     grouped = runs.structure.groups is not None
     return runs.lack_calibration or runs.structure.factors.is_grid or grouped
 
@@ -199,7 +200,7 @@ def loses_coarse_runs(rng, draw):
     n_inputs = rng.integers(1, 11)
     x, cheap = np.split(INDEPENDENT[draw](rng, 40 + rng.integers(30, 600), n_inputs), [40])
     apart = cheap[~(cheap[:, None] == x).all(axis=2).any(axis=1)]
-    return at_fine_runs(apart, arranged(x, independent_output(x))).any()
+    return at_fine_runs(apart, arranged(x)).any()
 
 
 def alarms(counted):

@@ -85,7 +85,16 @@ def warn_of_structure(model: Model) -> None:
             "The runs form a grid: the inputs were set, and not drawn at random. Nothing is "
             f"guaranteed between or beyond the runs. {ADD_CALIBRATION}",
         )
-    if runs.chosen is not None and runs.lack_calibration:
+    if runs.structure.is_trail:
+        which = "runs" if runs.validating.all() else "calibration runs"
+        warn(
+            "chosen-runs",
+            f"The {which} look like the trail of an optimiser or a Markov chain: where a row lies "
+            "depends on the rows before it. Their errors say little about other points, so the "
+            f"guarantee is 'none'. {ADD_CALIBRATION} If the runs are independent draws after all, "
+            "give groups=False (--no-groups).",
+        )
+    elif runs.chosen is not None and runs.lack_calibration:
         warn(
             "chosen-runs",
             f"{np.count_nonzero(runs.chosen):,} of the runs were chosen and not drawn, and there "
@@ -175,7 +184,10 @@ def guarantee_text(model: Model, level: float = USUAL_LEVEL) -> str:
     if factors.is_grid:
         return f"{NONE}: the runs form a grid. For a guarantee, add random runs with --calibration"
     if model.runs.lack_calibration:
-        return f"{NONE}: runs were chosen in view of others. For a guarantee, add calibration runs"
+        return (
+            f"{NONE}: runs were chosen in view of others, or their order suggests so. For a "
+            "guarantee, add random runs with --calibration"
+        )
     if predictor.guarantee == NONE:
         return f"{NONE}: coverage may be far below the level"
     if (least := predictor.least_coverage(level)) is None:

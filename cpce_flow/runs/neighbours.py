@@ -75,29 +75,26 @@ def _too_small(chances: np.ndarray, among: np.ndarray) -> np.ndarray:
     return order[: tails.argmin() + 1]
 
 
-def clusters(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Find the rows that nearly agree in some inputs, as those of a sweep with jitter do.
+def clusters(x: np.ndarray) -> np.ndarray | None:
+    """Number the sets of rows that nearly agree in most inputs, as in a sweep with jitter.
 
-    It returns a number for each row's cluster, and a mask of those inputs. None may be constant.
+    There are such sets if most rows have a gap around their neighbours. No input may be constant.
     """
     n_runs, n_inputs = x.shape
     if n_runs < 2 * FEWEST_CLUSTERS:
         return None
-    z, count = _evened(x), int(np.clip(n_runs // FEWEST_CLUSTERS + 4, 12, _MOST_NEIGHBOURS))
+    z, count = _evened(x), min(max(n_runs // FEWEST_CLUSTERS + 4, 12), _MOST_NEIGHBOURS)
     # The probes are spread along a slanted line, so they do not depend on the order of the rows.
-    order = np.argsort(np.sqrt(np.arange(2, n_inputs + 2, dtype=np.float32)) @ z)
+    order = np.argsort(np.sqrt(np.arange(2, n_inputs + 2)) @ z)
     probes = order[(2 * np.arange(_PROBES) + 1) * n_runs // (2 * _PROBES)]
-    squares = z[:, probes, None] - z[:, None]
-    squares *= squares
+    squares = np.empty((n_inputs, _PROBES, n_runs), dtype=np.float32)
+    np.square(np.subtract(z[:, probes, None], z[:, None], out=squares), out=squares)
     choices = _choices(squares, probes)
-    totals = (choices.astype(np.float32) @ squares.reshape(n_inputs, -1)).reshape(-1, _PROBES, n_runs)
-    nearest = np.sort(np.partition(totals, count)[..., : count + 1])[..., 1:]
-    widest = _gaps(np.sqrt(nearest), choices.sum(axis=1)).max(axis=-1)
+    totals = (choices @ squares.reshape(n_inputs, -1)).reshape(-1, _PROBES, n_runs)
+    distances = np.sqrt(np.sort(totals)[..., 1 : count + 1])
+    widest = _gaps(distances, choices.sum(axis=1)).max(axis=-1)
     typical = np.sort(widest)[:, _PROBES // 2 - 1]
-    if typical.max() <= 1:
-        return None
-    shared = choices[typical.argmax()]
-    return _linked(z[shared].T, count), shared
+    return _linked(z[choices[typical.argmax()]].T, count) if typical.max() > 1 else None
 
 
 def _choices(squares: np.ndarray, probes: np.ndarray) -> np.ndarray:
@@ -118,15 +115,16 @@ def _choices(squares: np.ndarray, probes: np.ndarray) -> np.ndarray:
 
 def _evened(x: np.ndarray) -> np.ndarray:
     """The columns as rows, each bent so that its quartiles are evenly spaced from 0 to 1."""
-    shares = np.linspace(0, 1, 5)
-    knots = np.sort(x.T, axis=1)[:, (shares * (len(x) - 1)).astype(int)]
-    evened = [np.interp(column, own, shares) for column, own in zip(x.T, knots, strict=True)]
-    return np.array(evened, dtype=np.float32)
+    columns = np.ascontiguousarray(x.T)
+    knots = np.sort(columns)[:, np.arange(5) * (len(x) - 1) // 4]
+    widths = np.maximum(np.diff(knots), SAME_VALUE * (knots[:, -1:] - knots[:, :1]))
+    parts = (columns - knots.T[:-1, :, None]) / widths.T[..., None]
+    return np.asarray(parts.clip(0, 1, out=parts).mean(axis=0))
 
 
 def _gaps(distances: np.ndarray, n_inputs: int | np.ndarray) -> np.ndarray:
     """The spacings over the size that makes a gap. A step up from equal values is none."""
-    spacings = _spacings(distances, n_inputs) * (distances[..., :-1] > 0)
+    spacings = _spacings(distances, n_inputs) * (distances[..., :-1] > SAME_VALUE)
     return np.asarray(spacings / np.log(spacings.shape[-1] / _FALSE_GAPS))
 
 
@@ -139,7 +137,9 @@ def _linked(z: np.ndarray, count: int) -> np.ndarray:
     is_usual = (gaps[:, usual] > 1) | (gaps.max(axis=1) <= 1)
     sizes = 1 + np.where(is_usual, usual, gaps.argmax(axis=1))
     rows, places = np.nonzero(np.arange(count) < sizes[:, None])
-    links = scipy.sparse.coo_array((np.ones(len(rows)), (rows, nearest[rows, places])), [len(z)] * 2)
+    links = scipy.sparse.coo_array(
+        (np.ones(len(rows)), (rows, nearest[rows, places])), [len(z)] * 2
+    )
     found = np.asarray(scipy.sparse.csgraph.connected_components(links)[1])
     counts, size = np.bincount(found), usual + 2
     if np.mean(counts == size) > 0.5:  # Then larger sets are clusters that touch.

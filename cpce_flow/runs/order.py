@@ -17,6 +17,8 @@ from cpce_flow.runs.neighbours import FEWEST_CLUSTERS
 _SURE = 3.5
 # At this many, it is worth a closer look.
 _SUSPECT = 2.5
+# The chance that independent draws show blocks of a given size in a given input.
+_FALSE_BLOCKS = 1e-6
 # Fewer runs give no finite interval at the usual levels, and no test here has power on them.
 _FEWEST_RUNS = 16
 # A row's distance to the next is compared with its distances to this many rows that follow.
@@ -25,28 +27,26 @@ _WINDOW = 8
 _MOST_ROWS = 200
 
 
-def blocks(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Find equal blocks of consecutive rows in which some inputs differ only by jitter.
+def blocks(x: np.ndarray) -> np.ndarray | None:
+    """Number equal blocks of consecutive rows, if some input jumps only between them.
 
-    It returns a number for each row's block, and a mask of those inputs. None may be constant.
+    No input may be constant.
     """
     n_runs = len(x)
-    if n_runs < _FEWEST_RUNS or _serial_scores(z := _standardised(x)).max() < _SURE:
+    if n_runs < _FEWEST_RUNS or _serial_scores(z := _standardised(x)).max() < _SUSPECT:
         return None
     steps = np.abs(np.diff(z, axis=0))
-    for size in range(n_runs // FEWEST_CLUSTERS, 1, -1):
-        if n_runs % size == 0:
-            # A sorted input moves as little between the blocks as within them.
-            between = steps[size - 1 :: size]
-            within = np.ptp(z.reshape(-1, size, z.shape[1]), axis=1)
-            # For independent draws, a step exceeds the range of a block at most half of the time.
-            wider = np.count_nonzero(between > np.maximum(within[1:], within[:-1]), axis=0)
-            shared = scipy.special.bdtrc(wider - 1, len(between), 1 / (size + 1)) < 1e-5
-            shared &= np.median(within, axis=0) < np.median(between, axis=0) / 3
-            if shared.any() and within[:, shared].any():
-                tight = np.median(within, axis=0) <= 2 * np.median(within[:, shared], axis=0).max()
-                return np.arange(n_runs) // size, tight
-    return None
+    chances = {}
+    for size in (size for size in range(2, n_runs // FEWEST_CLUSTERS + 1) if n_runs % size == 0):
+        between = steps[size - 1 :: size]
+        within = np.ptp(z.reshape(-1, size, z.shape[1]), axis=1)
+        # Among independent draws, whether sorted or not, few steps exceed the ranges on both sides.
+        wider = np.count_nonzero(between > np.maximum(within[1:], within[:-1]), axis=0)
+        j = wider.argmax()
+        chance = scipy.special.bdtrc(wider[j] - 1, len(between), 1 / (size + 1))
+        if chance < _FALSE_BLOCKS and np.median(within[:, j]) < np.median(between[:, j]) / 3:
+            chances[size] = chance, -wider[j]
+    return np.arange(n_runs) // min(chances, key=chances.__getitem__) if chances else None
 
 
 def is_trail(x: np.ndarray, y: np.ndarray, examined: list[int]) -> bool:
@@ -54,25 +54,25 @@ def is_trail(x: np.ndarray, y: np.ndarray, examined: list[int]) -> bool:
 
     Only the inputs that are `examined` count as evidence, but any may be a key of a sort.
     """
-    own = np.asfortranarray(x[:, examined])  # NumPy is slow along short rows.
+    own = x[:, examined]
     changes = own[1:] != own[:-1]
     moved = np.append(True, changes.any(axis=1))  # A Markov chain often stays put.
     if np.count_nonzero(moved) < _FEWEST_RUNS:
         return False
-    own, outputs = own[moved][:, changes.any(axis=0)], y[moved, 0]
+    own, outputs = own.T[changes.any(axis=0)].compress(moved, axis=1).T, y[moved, 0]
     z = _standardised(own)
     lengths = np.linalg.norm(np.diff(z, axis=0), axis=1)
-    serial = _serial_scores(z).sum() / np.sqrt(z.shape[1])
+    serial = _joint_serial_score(z)
     # For independent values, the number of falls has the variance (n + 1)/12 (Moore and Wallis).
     falls = -np.sign(np.diff(lengths)).sum() / np.sqrt(len(z) / 3)
     if max(serial, falls, -_trend(lengths), abs(_trend(outputs))) < _SUSPECT:
         return False  # Nearly all tables in a random order end here, at little cost.
     if _descends(z) or _probes_each_input(own):
         return True
-    # A search that is started again and again has steps that fall by decades each time.
-    restarts = falls > _SUSPECT and np.quantile(lengths, 0.25) < np.quantile(lengths, 0.75) / 15
-    is_suspect = restarts or _walks(z) or _lingers(z) or _closes_in(z, outputs)
-    return is_suspect and not _is_sorted(x, y)
+    # Steps shrink by decades in each line search, and whenever a search is started again.
+    short, long = np.quantile(lengths, [0.25, 0.75])
+    zooms = max(serial, falls) > 3 and short < long / 8
+    return bool(zooms or _walks(z) or _closes_in(z, outputs)) and not _is_sorted(x, y)
 
 
 def _standardised(x: np.ndarray) -> np.ndarray:
@@ -84,6 +84,12 @@ def _standardised(x: np.ndarray) -> np.ndarray:
 def _serial_scores(z: np.ndarray) -> np.ndarray:
     """Each column's correlation between consecutive rows, in its standard deviations."""
     return np.asarray(np.vecdot(z[1:].T, z[:-1].T) / np.sqrt(len(z)))
+
+
+def _joint_serial_score(z: np.ndarray) -> float:
+    """The sum of those correlations, in its standard deviations, which dependent inputs raise."""
+    pairs = np.sum((z.T @ z) ** 2) - np.sum(np.vecdot(z, z) ** 2)
+    return float(_serial_scores(z).sum() * len(z) / np.sqrt(pairs))
 
 
 def _trend(values: np.ndarray) -> float:
@@ -136,32 +142,16 @@ def _probes_each_input(x: np.ndarray) -> bool:
     return bool(scipy.special.gammainc(count, 10 * n_runs * chances.prod()) < 1e-3)
 
 
-def _balanced(z: np.ndarray) -> np.ndarray:
-    """The principal components, with the first no larger than the second.
-
-    A sort can follow the direction that correlated inputs share, so that one must not dominate.
-    """
-    directions, sizes, _ = np.linalg.svd(z, full_matrices=False)
-    sizes = sizes[sizes > 1e-6 * sizes[0]]
-    return np.asarray(directions[:, : len(sizes)] * np.minimum(sizes, sizes[:2].min()))
-
-
 def _walks(z: np.ndarray) -> bool:
     """Whether a row lies nearer to the next than to those soon after, as in a Markov chain."""
-    z, starts = _balanced(z), _spread(len(z) - _WINDOW)
+    # A sort can follow the direction that correlated inputs share, so that one must not dominate.
+    directions, sizes, _ = np.linalg.svd(z, full_matrices=False)
+    z, starts = directions * np.minimum(sizes, sizes[:2].min()), _spread(len(z) - _WINDOW)
     later = z[starts[:, None] + np.arange(1, _WINDOW + 1)]
     distances = np.linalg.norm(later - z[starts, None], axis=2)
     signs = np.sign(distances[:, 1:] - distances[:, :1]).mean(axis=1)
     variance = (_WINDOW + 1) / (_WINDOW - 1) / 3  # that of a uniform rank, scaled like the signs
     return bool(signs.mean() > _SURE * np.sqrt(variance / len(starts)))
-
-
-def _lingers(z: np.ndarray) -> bool:
-    """Whether a row lies far nearer to the next than to most others, as a simplex's corners do."""
-    z = _balanced(z)
-    step = np.median(np.linalg.norm(np.diff(z, axis=0), axis=1))
-    usual = np.median(scipy.spatial.distance.pdist(z[_spread(len(z))]))
-    return bool(step < 0.6 * usual and _serial_scores(_standardised(z[:, :3])).max() > _SURE)
 
 
 def _closes_in(z: np.ndarray, y: np.ndarray) -> bool:
@@ -187,10 +177,8 @@ def _is_sorted(x: np.ndarray, y: np.ndarray) -> bool:
     if ((steps > 0).any(axis=0) != (steps < 0).any(axis=0)).any():
         return True
     # With fewer rows, a polynomial can stand in for a function that it only resembles.
-    for most in _MOST_ROWS, _MOST_ROWS // 4:
-        if any(map(_can_rise, _bases(x[_spread(len(x), most)]))):
-            return True
-    return False
+    samples = (x[_spread(len(x), most)] for most in (_MOST_ROWS, _MOST_ROWS // 4))
+    return any(_can_rise(basis) for sample in samples for basis in _bases(sample))
 
 
 def _bases(x: np.ndarray) -> Iterator[np.ndarray]:

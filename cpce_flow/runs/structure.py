@@ -3,6 +3,7 @@
 Rows may be pasted twice, may belong to one sweep of a design, or may lie on factor levels that
 were set by hand. Independent draws of discrete or rounded inputs repeat values too, but unevenly,
 and in each column by itself. The tests here tell these apart, whatever the order of the rows.
+Values that agree only nearly are the matter of `neighbours.py` and `order.py`.
 """
 
 from collections.abc import Collection, Iterator
@@ -22,6 +23,8 @@ _ALL = slice(None)
 _FEWEST_GROUPS = 19
 # A point that holds this share of the rows is an atom of the distribution, and not a repeated run.
 _ATOM = 0.2
+# The runs of a group share an input if they keep less than this share of its standard deviation.
+_JITTER = 0.3
 # This many repeated rows are more likely to have been pasted than drawn.
 _MANY = 8
 # The chance that independent draws are found to be too even.
@@ -111,25 +114,22 @@ def find_structure(
     `declared` holds the user's own groups, and `discrete` the inputs that are known to be discrete.
     """
     distinct = distinct_values(x)
-    varying = np.flatnonzero(distinct > 1)
-    if declared is None and len(varying) and (near := _near_twins(x[:, varying])) is not None:
-        return Structure(near[0], tuple(varying[near[1]].tolist()))
-    if ((distinct == 1) | (distinct == len(x))).all():
-        return Structure(declared)
+    groups, shared = declared, np.zeros(x.shape[1], dtype=bool)
+    if declared is None and (near := _near_twins(x[:, distinct > 1])) is not None:
+        groups, shared[distinct > 1] = near
+    if ((distinct == 1) | (distinct == len(x)) | shared).all():
+        return Structure(groups, tuple(np.flatnonzero(shared).tolist()))
     codes = Codes.of(x)
     drawn = codes.repeats_by_chance
     once = _ALL if drawn else np.unique(codes.points, return_index=True)[1]
-    groups, shared = declared, np.zeros(x.shape[1], dtype=bool)
+    linking = np.zeros_like(shared)
     if declared is not None:
         first = np.unique(declared, return_index=True)[1]
         if _FEWEST_GROUPS <= len(first) < len(x):
             shared = (codes.ranks == codes.ranks[first[declared]]).all(axis=0)
-    elif (swept := _swept_designs(x[once], codes.take(once, _ALL))) is not None:
-        groups = codes.take(_ALL, swept).points
+    elif groups is None and (swept := _swept_designs(x[once], codes.take(once, _ALL))) is not None:
         shared[swept] = True
-    linking = np.zeros_like(shared)
-    if groups is not None and declared is None:
-        groups, linking = _linked(groups, codes, ~shared)
+        groups, linking = _linked(codes.take(_ALL, swept).points, codes, ~shared)
     free = np.flatnonzero(~shared & ~linking & (distinct > 1))
     shared &= ~linking.any()
     factors = _factor_levels(x[once], codes.take(once, _ALL), free, discrete, alone=groups is None)
@@ -167,16 +167,21 @@ def _near_twins(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
     It returns the groups, and a mask of those inputs.
     """
-    for search in blocks, clusters:
-        if (found := search(x)) is not None:
-            groups, shared = found
-            counts = np.bincount(groups)
-            centres = np.sort(np.bincount(groups, x[:, shared.argmax()]) / counts)
-            if search is clusters and shared.sum() == 1 < len(shared) and is_regular(centres):
-                continue  # These are the steps of the sweep, and not its designs.
-            # The modes of a distribution are clusters too, but they are few and uneven.
-            if len(counts) >= _FEWEST_GROUPS or (len(counts) >= _MANY and too_even(counts)):
-                return found
+    for search in (blocks, clusters) if x.size else ():
+        if (groups := search(x)) is None:
+            continue
+        counts = np.bincount(groups)
+        centres = np.column_stack([np.bincount(groups, column) / counts for column in x.T])
+        jitter = (x - centres[groups]).std(axis=0)
+        shared = jitter < _JITTER * x.std(axis=0)
+        if (jitter <= SAME_VALUE * np.abs(x).max(axis=0))[shared].all():
+            return None  # Values that are equal tell more, and are left to the other tests.
+        # The modes of a distribution are clusters too, but they are few and uneven.
+        is_many = len(counts) >= _FEWEST_GROUPS or (len(counts) >= _MANY and too_even(counts))
+        # Rows that share one evenly spaced input are at one step of a sweep, and not one design.
+        are_steps = shared.sum() == 1 < len(shared) and is_regular(levels_of(centres[:, shared]))
+        if is_many and (search is blocks or not are_steps):
+            return groups, shared
     return None
 
 
@@ -195,10 +200,10 @@ def _swept_designs(x: np.ndarray, codes: Codes) -> np.ndarray | None:
             continue
         designs = x[first][:, columns[own]]
         regular = [len(counts) == len(v) and is_regular(v) for v in map(levels_of, designs.T)]
-        if regular == [True] or _is_designed(designs, block.take(first, own)):
+        distinct = block.take(first, own)
+        if regular == [True] or _is_designed(designs, distinct) or _holds_a_sweep(distinct):
             continue
-        if not _holds_a_sweep(block.take(first, own)):
-            merits[frozenset(columns.tolist())] = not any(regular), len(own), -len(counts)
+        merits[frozenset(columns.tolist())] = not any(regular), len(own), -len(counts)
     # A set of columns that contains another only adds a swept input to it, so prefer the smaller.
     least = [columns for columns in merits if not any(other < columns for other in merits)]
     return np.array(sorted(max(least, key=merits.__getitem__))) if least else None

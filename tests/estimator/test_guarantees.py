@@ -1,5 +1,9 @@
 """Each label is tried on tables that could break it."""
 
+import math
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -203,3 +207,22 @@ def test_bad_groups_and_masks_name_their_cause(given, message):
 def test_calibration_runs_that_repeat_the_design_get_a_warning():
     with pytest.warns(CpceWarning, match="20 of the 20 calibration runs repeat other runs"):
         quick().fit(np.r_[X, X[:20]], np.r_[Y, Y[:20]], calibration=np.arange(80) >= 60)
+
+
+@quiet
+@pytest.mark.parametrize(("row", "method"), [("The default", "auto"), ("`cv+`", "cv+")])
+def test_the_manual_states_the_proven_coverage(row, method):
+    page = (Path(__file__).parents[2] / "docs/how-to/choosing.md").read_text()
+    sizes, stated = (
+        re.findall(r"\d[\d.]*", page.partition(f"\n| {title} |")[2].split("\n")[0].replace(",", ""))
+        for title in ("Runs", row)
+    )
+    assert len(sizes) == 5
+    for n, figure in zip(map(int, sizes), stated, strict=True):
+        x = points(n, 1, 0)
+        predictor = ConformalPCE(method=method, degree=0).fit(x, x[:, 0])._model.outputs.predictor
+        least, k = predictor.least_coverage(0.9), predictor.fold_numbers.max() + 1
+        assert math.floor(100 * least + 1e-9) == round(100 * float(figure))
+        # Theorem 4 of Barber et al., for each of two tails of 0.05.
+        slack = min(2 * 0.95 * (1 - 1 / k) / (n / k + 1), (1 - k / n) / (k + 1))
+        assert least == pytest.approx(0.8 - 2 * slack)
