@@ -9,19 +9,27 @@ Its fenced blocks are taken in order:
 
 A page may leave out lines, and `...` stands for any part of one. The last digits differ between
 processors, so numbers need only be near those shown.
+
+Without a page, it loads the large libraries once, and then follows each page that standard input
+names in a fork of itself. It prints the exit code of each, and leaves the output beside the page.
 """
 
 import contextlib
 import io
 import math
+import os
 import re
 import shlex
+import signal
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 NUMBER = r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)"
+LIBRARIES = "distributed", "numba", "pandas", "scipy.stats", "sklearn.base", "xarray", "zarr"
+MOST_SECONDS = 600
 
 
 def agrees(shown, printed):
@@ -77,9 +85,26 @@ def steps(page):
             Path(name[1]).write_text(text, encoding="utf-8")
 
 
+def forked_page():
+    """Returns in each fork, with its page. This package is not yet imported there."""
+    for name in LIBRARIES:
+        import_module(name)
+    while line := sys.stdin.readline():
+        if child := os.fork():
+            print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+            continue
+        page = Path(line.removesuffix("\n"))
+        os.chdir(page.parent)
+        for number, name in enumerate((os.devnull, "page.out", "page.err")):
+            os.dup2(os.open(name, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o644), number)
+        signal.alarm(MOST_SECONDS)
+        return page
+    sys.exit()
+
+
 if __name__ == "__main__":
-    faults = []
-    for step, shown, printed in steps(Path(sys.argv[1]).read_text(encoding="utf-8")):
+    page, faults = Path(sys.argv[1]) if sys.argv[1:] else forked_page(), []
+    for step, shown, printed in steps(page.read_text(encoding="utf-8")):
         print(f"$ {step}\n{printed}")
         if line := first_missing(shown, printed):
             faults.append(f"The page shows\n{line}\nbut\n{step}\nprinted\n{printed}")

@@ -21,6 +21,7 @@ from tests.problems import points, wavy
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
+READER = [sys.executable, "-P", manual.__file__]
 ON_A_CLUSTER = DOCS / "tutorials" / "simulator.md"
 EXAMPLES = [
     page
@@ -29,25 +30,47 @@ EXAMPLES = [
 ]
 
 
-def follow(text, folder):
-    (folder / "page.md").write_text(text, encoding="utf-8")
+def environment():
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return os.environ | {"PATH": path, "MPLBACKEND": "Agg"}
+
+
+def follow(text, folder):
+    """In a new interpreter."""
+    (folder / "page.md").write_text(text, encoding="utf-8")
     return subprocess.run(
-        [sys.executable, "-P", manual.__file__, "page.md"],
+        [*READER, "page.md"],
         cwd=folder,
-        env=os.environ | {"PATH": path, "MPLBACKEND": "Agg"},
+        env=environment(),
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=manual.MOST_SECONDS,
     )
 
 
+@pytest.fixture(scope="module")
+def follow_in_a_fork():
+    """Like `follow`, but the libraries are loaded once for all pages."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(READER, env=environment(), text=True, **pipes) as reader:
+
+        def follow(text, folder):
+            (folder / "page.md").write_text(text, encoding="utf-8")
+            print(folder / "page.md", file=reader.stdin, flush=True)
+            code = int(reader.stdout.readline())
+            printed = ((folder / name).read_text("utf-8") for name in ("page.out", "page.err"))
+            return subprocess.CompletedProcess(READER, code, *printed)
+
+        yield follow
+
+
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path):
-    if page.parent.name != "tutorials":  # Those start from an empty folder.
+def test_the_examples_run(page, tmp_path, follow_in_a_fork):
+    is_tutorial = page.parent.name == "tutorials"  # Those start from nothing, as a new reader does.
+    if not is_tutorial:
         for folder in "workflows", "cluster":
             shutil.copytree(ROOT / folder, tmp_path / folder)
-    done = follow(page.read_text(encoding="utf-8"), tmp_path)
+    done = (follow if is_tutorial else follow_in_a_fork)(page.read_text(encoding="utf-8"), tmp_path)
     assert done.returncode == 0, done.stderr
 
 
@@ -84,12 +107,16 @@ def test_the_method_that_the_tutorial_adds(monkeypatch, tmp_path):
     np.testing.assert_allclose([found.lower, found.upper], model.predict(new) + errors[[[1], [-2]]])
 
 
-def test_a_page_that_shows_other_output_fails(tmp_path):
+@pytest.mark.parametrize("forks", [False, True])
+def test_a_page_that_shows_other_output_fails(tmp_path, follow_in_a_fork, forks):
+    read = follow_in_a_fork if forks else follow
     page = "```console\n$ echo mean 2.5 of 40\n{}\n```\n"
     page += "```python\nprint(7)\n```\n\n```text\n{}\n```\n"
-    assert follow(page.format("mean  2.51 of ...", 7), tmp_path).returncode == 0
+    assert read(page.format("mean  2.51 of ...", 7), tmp_path).returncode == 0
     for shown in ("mean 3.5 of 40", 7), ("median 2.5 of 40", 7), ("mean 2.5 of 40", 70):
-        assert "The page shows" in follow(page.format(*shown), tmp_path).stderr
+        done = read(page.format(*shown), tmp_path)
+        assert done.returncode == 1
+        assert "The page shows" in done.stderr
 
 
 def anchors(page):
