@@ -1,7 +1,10 @@
 """The examples, on the real programs, against closed forms and fresh runs."""
 
+import os
 import re
 import shutil
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,9 +50,11 @@ def test_the_circuit(tmp_path, simulate, store):
     assert np.mean(coverages) >= 0.85
 
 
-def test_the_bracket(tmp_path, simulate, store):
+def test_the_bracket(tmp_path, simulate, store, monkeypatch):
     """Timoshenko's beam, along the sections' centres, is right to a few per cent."""
     require("ccx")
+    # Each run calls python3, which is slow to start if it is a shim such as pyenv's.
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     runs, coverages = three_commands("bracket", tmp_path, simulate, store, 15)
     length, root, tip, thickness, modulus, weight, pull = runs.inputs.values.T
 

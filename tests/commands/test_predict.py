@@ -1,10 +1,12 @@
 """`cpce predict`: the points it reads and the files it writes."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -202,13 +204,20 @@ def test_a_late_error_leaves_the_earlier_result_and_nothing_else(beam_model, nam
     assert len(xr.open_zarr(name).line if name.endswith("zarr") else pd.read_csv(name)) == 7
 
 
+@pytest.fixture(scope="module")
+def earlier_work(tmp_path_factory):
+    with chdir(home := tmp_path_factory.mktemp("earlier")):
+        cpce("fit", save(beam_runs(40), "runs.csv"), "-o", "m.zarr", *QUICK)
+        cpce("predict", "m.zarr", "runs.csv", "-o", "p.csv")
+        cpce("predict", "m.zarr", "runs.csv", "-o", "mine.zarr")
+    return home
+
+
 @pytest.mark.parametrize(
     "name", ["m.zarr", "m.zarr/out.csv", "p.csv", "link.csv", "runs.csv", "mine.zarr", "mine", "."]
 )
-def test_nothing_but_an_earlier_result_is_replaced(name):
-    cpce("fit", save(beam_runs(40), "runs.csv"), "-o", "m.zarr", *QUICK)
-    cpce("predict", "m.zarr", "runs.csv", "-o", "p.csv")
-    cpce("predict", "m.zarr", "runs.csv", "-o", "mine.zarr")
+def test_nothing_but_an_earlier_result_is_replaced(earlier_work, name):
+    shutil.copytree(earlier_work, ".", dirs_exist_ok=True)
     Path("mine.zarr/notes.txt").write_text("keep")
     Path("mine").mkdir()
     Path("link.csv").symlink_to("p.csv")

@@ -4,7 +4,6 @@ No cluster file names an interface, though the hosts' names lead to a network th
 """
 
 import re
-import subprocess
 from collections import Counter
 
 import pytest
@@ -12,6 +11,7 @@ import pytest
 from cpce_flow.study.results.status import case_status
 from cpce_flow.study.results.store import read_store
 from tests.campaign.campaigns import assert_same_runs, load, survivors, write_campaign
+from tests.commands.shell import cpce
 from tests.execution.slurm.private import CPCE
 from tests.execution.tools import until
 from tests.study.studies import assert_same_bytes, identities, run_here, write_own_study
@@ -96,8 +96,7 @@ def undisturbed(tmp_path_factory):
     work = Work(tmp_path_factory.mktemp("undisturbed"))
     work.open_gate()
     run_here(work.files["study"], work.stores["study"])
-    simulate = [*CPCE, "simulate", work.files["campaign"], "-o", work.stores["campaign"]]
-    subprocess.run(simulate, check=True, capture_output=True)
+    cpce("simulate", work.files["campaign"], "-o", work.stores["campaign"])
     return work
 
 
