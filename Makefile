@@ -3,8 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
+PYTEST := $(BIN)/pytest --maxprocesses 4 --dist loadfile
 
-.PHONY: paper install test quick lint docs benchmark clean
+.PHONY: paper install test test-processes test-others kernels quick lint docs benchmark clean
 
 paper: .venv/.base
 	$(BIN)/cpce run paper -o paper.zarr
@@ -13,7 +14,20 @@ paper: .venv/.base
 install: .venv/.base
 
 test: .venv/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) --numprocesses auto $(ARGS)
+
+# These two make up `test`, and .ci/run runs them side by side. The tests of processes wait half the
+# time, and have deadlines. The others have a low priority, and so take what those leave of the cores.
+PROCESSES := $(addprefix tests/, campaign execution storage study)
+
+test-processes: .venv/.test
+	$(PYTEST) --numprocesses $$(($$(nproc) + 1)) $(PROCESSES) $(ARGS)
+
+test-others: .venv/.test
+	nice $(PYTEST) --numprocesses $$(nproc) $(addprefix --ignore=,$(PROCESSES)) $(ARGS)
+
+kernels: .venv/.test
+	$(BIN)/python .ci/kernels.py
 
 # The methods against brute force, the model with its sample paths, and the released formats.
 QUICK := $(addprefix tests/, inputs runs test_warnings.py study/results/test_format.py \
@@ -22,7 +36,7 @@ QUICK := $(addprefix tests/, inputs runs test_warnings.py study/results/test_for
 	$(addprefix model/test_, model.py paths.py released_models.py saving.py))
 
 quick: .venv/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(QUICK) $(ARGS)
+	$(PYTEST) --numprocesses auto $(QUICK) $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -48,8 +62,11 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# uv takes a fifth of the time of pip, but does not read its settings, and so may find no index.
 .venv/.ci: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint,docs]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[test,lint,docs]" \
+		|| $(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint,docs]"
 	touch $@ .venv/.test .venv/.lint .venv/.docs
 
 .venv/.test .venv/.lint .venv/.docs .venv/.benchmark: .venv/.%: pyproject.toml | $(BIN)/python
