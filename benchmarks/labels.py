@@ -2,7 +2,7 @@
 
     python benchmarks/labels.py [nested] [sweeps] [optimisers] [alarms]
 
-With no name it prints all these Markdown tables, which takes about 20 minutes on one core.
+With no name it prints all these Markdown tables, which takes about six minutes on one core.
 `--share 0.1` runs a tenth of the designs. The level is 0.9, and the model is the default.
 """
 
@@ -73,7 +73,7 @@ def nested_outcome(rng, n_inputs, rounding, in_coarse):
 
 def nested(counted):
     sizes = 1, 2, 4, 8
-    print_header(f"Coverage, {counted(10)} designs", *(f"{size} inputs" for size in sizes))
+    print_header(f"Coverage, {counted(10)} designs", *(f"Inputs: {size}" for size in sizes))
     for name, rounding in ROUNDINGS.items():
         found = [
             [nested_outcome(generator(name, d, r), d, rounding, r % 2) for r in range(counted(10))]

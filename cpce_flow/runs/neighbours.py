@@ -128,10 +128,12 @@ def _gaps(distances: np.ndarray, n_inputs: int | np.ndarray) -> np.ndarray:
     return np.asarray(spacings / np.log(spacings.shape[-1] / _FALSE_GAPS))
 
 
-def _linked(z: np.ndarray, count: int) -> np.ndarray:
+def _linked(z: np.ndarray, count: int) -> np.ndarray | None:
     """Link each row to its neighbours up to a gap, and number the connected sets."""
     distances, nearest = (each[:, 1:] for each in scipy.spatial.KDTree(z).query(z, count + 1))
     gaps = _gaps(distances, z.shape[1])
+    if np.mean(gaps.max(axis=1) > 1) < 0.6:
+        return None  # The probes were not typical.
     usual = np.bincount(gaps.argmax(axis=1)).argmax()
     # Chance opens gaps within a cluster too, and between clusters that touch there is none.
     is_usual = (gaps[:, usual] > 1) | (gaps.max(axis=1) <= 1)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
+from cpce_flow.numerics import TIE
 from cpce_flow.runs.neighbours import FEWEST_CLUSTERS
 
 # A statistic must lie this many standard deviations from its mean under a random order.
@@ -20,7 +21,7 @@ _SUSPECT = 2.5
 # The chance that independent draws show blocks of a given size in a given input.
 _FALSE_BLOCKS = 1e-6
 # Fewer runs give no finite interval at the usual levels, and no test here has power on them.
-_FEWEST_RUNS = 16
+FEWEST_RUNS = 16
 # A row's distance to the next is compared with its distances to this many rows that follow.
 _WINDOW = 8
 # The tests that are not linear in the number of rows see at most this many, evenly spread.
@@ -33,7 +34,7 @@ def blocks(x: np.ndarray) -> np.ndarray | None:
     No input may be constant.
     """
     n_runs = len(x)
-    if n_runs < _FEWEST_RUNS or _serial_scores(z := _standardised(x)).max() < _SUSPECT:
+    if n_runs < FEWEST_RUNS or _serial_scores(z := _standardised(x)).max() < _SUSPECT:
         return None
     steps = np.abs(np.diff(z, axis=0))
     chances = {}
@@ -54,10 +55,11 @@ def is_trail(x: np.ndarray, y: np.ndarray, examined: list[int]) -> bool:
 
     Only the inputs that are `examined` count as evidence, but any may be a key of a sort.
     """
-    own = x[:, examined]
-    changes = own[1:] != own[:-1]
-    moved = np.append(True, changes.any(axis=1))  # A Markov chain often stays put.
-    if np.count_nonzero(moved) < _FEWEST_RUNS:
+    own = np.asfortranarray(x[:, examined])  # NumPy is slow along short rows.
+    # A Markov chain often stays put, and so does a search that has converged, but for rounding.
+    changes = np.abs(own[1:] - own[:-1]) > TIE * np.ptp(own, axis=0)
+    moved = np.append(True, changes.any(axis=1))
+    if np.count_nonzero(moved) < FEWEST_RUNS:
         return False
     own, outputs = own.T[changes.any(axis=0)].compress(moved, axis=1).T, y[moved, 0]
     z = _standardised(own)

@@ -10,7 +10,7 @@ import numpy as np
 from cpce_flow.errors import InputError, counted, listed, warn
 from cpce_flow.numerics import numbered
 from cpce_flow.runs.neighbours import twins
-from cpce_flow.runs.order import is_trail
+from cpce_flow.runs.order import FEWEST_RUNS, is_trail
 from cpce_flow.runs.structure import Structure, find_structure, without_pasted_rows
 
 MAX_OUTPUTS = 100_000
@@ -186,6 +186,8 @@ def _were_steered(x: np.ndarray, y: np.ndarray, structure: Structure) -> bool:
     if structure.groups is None:
         return is_trail(x, y, free)
     first = np.sort(np.unique(structure.groups, return_index=True)[1])
+    if len(first) < FEWEST_RUNS and len(structure.shared) == np.count_nonzero(np.ptp(x, axis=0)):
+        return is_trail(x, y, free)  # These may be a few steps, each with its finite differences.
     return is_trail(x[first], y[first], list(structure.shared) or free)
 
 
