@@ -98,7 +98,7 @@ class Posterior:
 
 
 def draw_posteriors(
-    surrogates: Sequence[Surrogate],
+    fits: Sequence[tuple[Surrogate, np.ndarray]],
     x: np.ndarray,
     groups: np.ndarray,
     mixing: np.ndarray,
@@ -106,8 +106,10 @@ def draw_posteriors(
 ) -> list[Posterior]:
     """Draw the errors of fits to the runs at `x`, where `groups` is as in `Training`.
 
-    Like features of fits i and j get prior weights with the correlation `mixing[i] @ mixing[j]`.
+    Each fit is a surrogate, and a mask of the runs that it has seen. Like features of fits i and j
+    get prior weights with the correlation `mixing[i] @ mixing[j]`.
     """
+    surrogates, masks = zip(*fits, strict=True)
     n_waves = min(max(2 * len(x), _FEWEST_WAVES), _MOST_WAVES)
     directions = rng.standard_normal((max(_is_linear(s).sum() for s in surrogates), n_waves))
     features = [Features.of(surrogate, directions) for surrogate in surrogates]
@@ -115,23 +117,26 @@ def draw_posteriors(
     places = {key: place for place, key in enumerate(keys)}
     variates = mixed_normals(mixing, (len(keys), DRAWS // 2), rng)
     return [
-        _conditioned(each, antithetic(own[[places[key] for key in each.keys]]), x, groups)
-        for each, own in zip(features, variates, strict=True)
+        _conditioned(each, antithetic(own[[places[key] for key in each.keys]]), x, groups, seen)
+        for each, own, seen in zip(features, variates, masks, strict=True)
     ]
 
 
 def _conditioned(
-    features: Features, prior: np.ndarray, x: np.ndarray, groups: np.ndarray
+    features: Features, prior: np.ndarray, x: np.ndarray, groups: np.ndarray, seen: np.ndarray
 ) -> Posterior:
     """Shrink weights that are drawn from the `prior` in the directions that the runs settle."""
-    left, sizes, right = linalg.svd(features.evaluate(x), full_matrices=False)
+    groups = np.where(groups < 0, -1 - np.arange(len(x)), groups)[seen]
+    left, sizes, right = linalg.svd(features.evaluate(x[seen]), full_matrices=False)
     kept = 1 / (1 + sizes**2)
     weights = prior - right.T @ ((1 - np.sqrt(kept))[:, None] * (right @ prior))
     left_out = np.ones(len(x))
-    for rows in (groups == group for group in range(groups.max() + 1)):
+    for rows in (np.flatnonzero(groups == group) for group in np.unique(groups)):
         own = left[rows]
-        unseen = np.eye(len(own)) - own @ own.T if len(x) > len(sizes) else 0
-        left_out[rows] = np.diag(linalg.pinvh(own * kept @ own.T + unseen, atol=0, rtol=0))
+        unseen = np.eye(len(own)) - own @ own.T if len(left) > len(sizes) else 0
+        left_out[np.flatnonzero(seen)[rows]] = np.diag(
+            linalg.pinvh(own * kept @ own.T + unseen, atol=0, rtol=0)
+        )
     return Posterior(features, weights, np.maximum(left_out, 1))
 
 

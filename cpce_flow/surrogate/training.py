@@ -69,6 +69,7 @@ class Training:
     categorical: tuple[int, ...] = ()  # the inputs whose values are the numbers of labels
     proposal: Proposal | None = None  # It offers an output transform, which a free fit may take.
     low_fidelity: Surrogate | None = None  # No run that is ever left out may have informed it.
+    ignored: np.ndarray | None = None  # a mask of the runs that are predicted, but never fitted
 
     @classmethod
     def build(
@@ -179,6 +180,8 @@ class Training:
     @cached_property
     def surrogate(self) -> Surrogate:
         """The fit to all the runs."""
+        if self.ignored is not None:
+            return self.refit(~self.ignored)
         if SOLVERS[self.recipe.solver].is_bayesian:
             return self._bayesian([_Subset(slice(None), self.basis, Rows.of(self.psi))])[0]
         return as_surrogate(self.basis, self.solution, self.y)
@@ -225,12 +228,14 @@ class Training:
                 yield from self._bayesian(stack)
 
     def _subset(self, rows: np.ndarray) -> _Subset:
+        if self.ignored is not None:
+            rows = rows & ~self.ignored if rows.dtype == bool else rows[~self.ignored[rows]]
         y = self.y[rows]
         # A mask or sorted row numbers name each row once. A resample may repeat them.
         once = rows.dtype == bool or (rows[1:] > rows[:-1]).all()
         if self.keeps_basis(len(y), len(y) if once else len(np.unique(rows))):
             return _Subset(rows, self.basis, Rows.of(self.psi, rows))
-        alone = replace(self, x=self.x[rows], y=y, groups=None)
+        alone = replace(self, x=self.x[rows], y=y, groups=None, ignored=None)
         return _Subset(rows, alone.basis, Rows.of(alone.psi))
 
     def _bayesian(self, stack: list[_Subset]) -> list[Surrogate]:

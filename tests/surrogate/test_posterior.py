@@ -15,7 +15,11 @@ def case(request):
     y = np.abs(x[:, 0] - 0.4) + x[:, 1] + 0.02 * rng.normal(size=n_runs)
     surrogate = Training.build(x, y, [stats.uniform()] * 2, Recipe()).surrogate
     groups = np.arange(n_runs) // size - 1
-    return x, groups, draw_posteriors([surrogate], x, groups, np.eye(1), rng)[0]
+    return (
+        x,
+        groups,
+        draw_posteriors([(surrogate, np.ones(n_runs, bool))], x, groups, np.eye(1), rng)[0],
+    )
 
 
 def variances(posterior, known, new):
