@@ -35,16 +35,19 @@ class Answer(Flag):
 CODES = {
     code: answers
     for answers, codes in {
-        Answer.ALL: "crashed-runs poor-fit suspect-values undetermined-terms",
+        Answer.ALL: """
+            crashed-runs poor-fit runs-set-aside stray-run suspect-values undetermined-terms
+        """,
         Answer.INTERVALS: "chosen-runs undrawn-runs unsuited-method",
         Answer.STATISTICS: """
-            constant-input contradicted-distribution no-interactions outside-support unseen-label
+            constant-input constant-output contradicted-distribution no-interactions outside-support
+            unseen-label
         """,
         Answer.NONE: """
             between-levels campaign-file changed-store cluster coarse-runs-unused column-role
-            columns-by-position constant-output damaged-store dependent-inputs disk-space
-            duplicate-runs earlier-release encoding extrapolated few-values goal grid grouped-runs
-            inferred-distributions labels missing-values paired-rows remote-answer
+            columns-by-position contradicted-bar damaged-store dependent-inputs
+            disk-space duplicate-runs earlier-release encoding extrapolated few-values goal grid
+            grouped-runs inferred-distributions labels missing-values paired-rows remote-answer
             replaced-correlation report rounded-input seen-runs slow-fit study-file study-method
             summary-row table-layout template too-few-runs unbounded-intervals unfinished units
             unlike-results unsaved-distribution unused-column upgraded-store wide-band

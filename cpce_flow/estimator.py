@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from cpce_flow.conformal.ranks import Options, check_levels
-from cpce_flow.errors import InputError, keeping_warnings
+from cpce_flow.errors import Answer, InputError, keeping_warnings
 from cpce_flow.inputs.distributions import Distribution
 from cpce_flow.model.diagnostics import notebook_html
 from cpce_flow.model.fitting import fit
@@ -168,6 +168,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         calibration: ArrayLike | None = None,
         coarse: tuple[ArrayLike, ArrayLike] | None = None,
         chosen: ArrayLike | None = None,
+        crashed: ArrayLike | None = None,
     ) -> Self:
         """Fit the expansion and calibrate its intervals.
 
@@ -192,13 +193,17 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The runs that were picked in view of earlier ones, as by `suggest` or an optimiser.
             They say nothing about the inputs' distributions. With any of them, only `calibration`
             runs that were drawn after the last one give a guarantee.
+        crashed : array of shape (crashes, inputs), optional
+            The inputs of the runs that gave no result. The model learns where that happens. Its
+            statistics are then for the runs that finish, and `suggest` keeps away from the rest.
         """
         settings = Settings.of(vars(self))
-        purposes = {
+        purposes: dict[str, Any] = {
             "groups": groups,
             "calibration": calibration,
             "chosen": chosen,
             "coarse": coarse,
+            "crashed": crashed,
         }
         runs, inputs = read_runs(X, y, self.inputs, self.correlation, **purposes)
         return self._adopt(fit(runs, inputs, settings))
@@ -218,8 +223,10 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Intervals at the points `X`, for one level or for several in one pass.
 
         The dataset has `prediction(point)`, `lower(point, level)`, `upper(point, level)`,
-        `extrapolated(point)` and the attribute `guarantee`. A scalar level drops that dimension,
-        and a two-dimensional `y` adds `output`. A bound may be infinite, and is never NaN.
+        `extrapolated(point)` and the attributes `guarantee` and `proven_coverage`. The latter is
+        the least coverage on average for each level, or 0 if none is proven. A scalar level drops
+        that dimension, and a two-dimensional `y` adds `output`. A bound may be infinite, and is
+        never NaN.
 
         With `joint`, the level and the guarantee hold for all outputs of a point at once. The
         default method then scores a run by its largest scaled error. Others use Bonferroni's level.
@@ -230,7 +237,10 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         x, levels = self._points(X), check_levels(level)
         model, runs, several = self._model, self._model.runs, np.iterable(level)
         found = model.intervals(x, levels, joint, confidence)
+        model.remind(Answer.INTERVALS)
         attrs: dict[str, Any] = {"guarantee": found.guarantee, "method": model.settings.method}
+        proven = [model.proven_coverage(each, found.guarantee, joint) for each in levels]
+        attrs["proven_coverage"] = proven if several else proven[0]
         if confidence is not None:
             attrs["confidence"] = float(confidence)
         if joint:
@@ -261,7 +271,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The moments and the indices are those of the expansion. The attribute `assumption` says
         how they treat dependent inputs, whose indices may be withheld as NaN.
         """
-        return describe(self._fitted_model())
+        return describe(self._for_statistics())
 
     def propagate(
         self,
@@ -274,7 +284,8 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Statistics of each output under the inputs' distribution, with error bars.
 
         The bars hold the errors of the surrogate, of the sampling and of inferred distributions.
-        They rest on the model, and have no guarantee.
+        They rest on the model, and have no guarantee. Each is checked against the runs, and the
+        attribute `assumption` names those that the runs have replaced or widened.
 
         Parameters
         ----------
@@ -294,7 +305,9 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         xarray.Dataset
             `mean`, `std`, `quantiles(probability)`, `sobol_first(input)`, `sobol_total(input)`
             and, with a threshold, `failure_probability`. Each has the dimension `bound`, which is
-            "lower", "estimate" and "upper". A two-dimensional `y` adds `output`.
+            "lower", "estimate" and "upper". A two-dimensional `y` adds `output`. If runs crashed,
+            these are for the runs that finish. There is then `crash_probability` and, with a
+            threshold, `failure_or_crash_probability`.
 
         Examples
         --------
@@ -306,7 +319,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         0.08
         """
         given = self._points(inputs) if is_table(inputs) else inputs
-        return propagate(self._fitted_model(), given, quantiles, below, above, level)
+        return propagate(self._for_statistics(), given, quantiles, below, above, level)
 
     def suggest(
         self,
@@ -322,7 +335,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Mark these runs as `chosen` when you fit again. For a guarantee, add 19 random runs at the
         end, and mark those as `calibration`.
         """
-        return suggest(self._fitted_model(), n, below, above)
+        return suggest(self._for_statistics(), n, below, above)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as a Zarr folder. It replaces an earlier model and nothing else."""
@@ -369,6 +382,10 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _fitted_model(self) -> Model:
         if not hasattr(self, "_model"):
             raise NotFittedError("This ConformalPCE is not fitted yet. Call fit(X, y) first.")
+        return self._model
+
+    def _for_statistics(self) -> Model:
+        self._fitted_model().remind(Answer.STATISTICS)
         return self._model
 
     def _points(self, X: Any) -> np.ndarray:

@@ -13,12 +13,15 @@ from scipy import special
 from cpce_flow.errors import keeping_warnings, kept_warnings, warn
 from cpce_flow.inputs.distributions import Distribution, is_discrete
 from cpce_flow.inputs.model import InputModel, dependent_pairs
+from cpce_flow.model.chosen import Context
+from cpce_flow.model.crashes import with_drawn_crashes
 from cpce_flow.model.diagnostics import (
     warn_of_inputs,
     warn_of_method,
     warn_of_results,
     warn_of_structure,
 )
+from cpce_flow.model.doubts import warn_of_runs
 from cpce_flow.model.model import Model
 from cpce_flow.model.outputs import Outputs
 from cpce_flow.model.reduced import fit_reduced
@@ -56,7 +59,7 @@ def _fit(runs: Runs, inputs: InputModel, asked: Settings, seed: int) -> Model:
     asked = replace(asked, random_state=seed if isinstance(asked.random_state, Integral) else None)
     settings = asked.settled(runs, inputs)
     region = Region.of(runs.x, inputs, settings.recipe.is_free)
-    _check_distributions(runs, inputs, region)
+    _check_distributions(with_drawn_crashes(runs, inputs), inputs, region)
     coarse, runs = runs.coarse, replace(runs, coarse=None)
     if coarse is not None:
         region.check_support(coarse.x, inputs.names, "coarse runs")
@@ -73,12 +76,14 @@ def _fit(runs: Runs, inputs: InputModel, asked: Settings, seed: int) -> Model:
         outputs = fit_reduced(settings, seed, marginals, runs, first)
     else:
         tasks = zip_longest(_for_each_output(first, y), _coarse_trainings(coarse, inputs))
-        work = partial(fit_output, settings, seed, marginals, runs.structure.factors)
+        context = Context(replace(runs, y=y[:, :0]), inputs, region, settings.seed)
+        work = partial(fit_output, settings, seed, marginals, runs.structure.factors, context)
         outputs = Separate(tuple(each_in_order(work, tasks, y.shape[1], "outputs")))
     model = Model(inputs, runs, region, asked, settings, outputs, len(coarse.x) if coarse else 0)
     warn_of_structure(model)
     warn_of_method(model, first)
     warn_of_results(model)
+    warn_of_runs(model)
     return model
 
 
@@ -136,7 +141,7 @@ def _with_dependence(
     inputs: InputModel, runs: Runs, region: Region, training: Training
 ) -> InputModel:
     """Add the inputs that are tied, and the marginals if the moments have to be sampled."""
-    inputs = replace(inputs, tied=_tied_inputs(runs, inputs, region))
+    inputs = replace(inputs, tied=_tied_inputs(with_drawn_crashes(runs, inputs), inputs, region))
     if runs.chosen is not None and not inputs.is_declared:
         # The basis is built from all the runs, but only the drawn ones show the distributions.
         training = replace(training, x=runs.x[runs.drawn])

@@ -15,7 +15,7 @@ fitted once, on first need. That is the only work left after `fit`, and it chang
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,15 +24,18 @@ from cpce_flow.conformal.methods import METHODS
 from cpce_flow.conformal.predictor import NONE
 from cpce_flow.errors import Answer, CpceWarning, InputError, check_share, warn
 from cpce_flow.inputs.model import InputModel
+from cpce_flow.model.chosen import Context
+from cpce_flow.model.crashes import crash_zone
 from cpce_flow.model.outputs import Outputs
-from cpce_flow.model.paths import PathRequest, Paths
+from cpce_flow.model.paths import OutputPaths, PathRequest, Paths
+from cpce_flow.model.regimes import Coordinates, Zone, find_steps
 from cpce_flow.model.settings import Settings
 from cpce_flow.numerics import refuse_overflow
 from cpce_flow.runs.region import Region
 from cpce_flow.runs.runs import Runs
 from cpce_flow.surrogate.parts import Surrogate
 from cpce_flow.surrogate.training import Training
-from cpce_flow.surrogate.transforms import TRANSFORMS, Transform
+from cpce_flow.surrogate.transforms import IDENTITY, TRANSFORMS, Transform
 
 ADD_CALIBRATION = (
     "For a guarantee, add 19 or more runs that are drawn at random like the new points, and mark "
@@ -93,6 +96,13 @@ class Model:
         prediction, extrapolated = self.predict(x), self.region.extrapolated(x)
         for j in self.inputs.labels:
             extrapolated |= ~np.isin(x[:, j], self.runs.x[:, j])
+        if self.crashes is not None and (crashing := self.crashes.depths(x)[:, 0] > 0).any():
+            warn(
+                "crashed-runs",
+                "Some points lie where runs are likely to crash. They are flagged as extrapolated: "
+                "their intervals are for a result that the simulator may never give.",
+            )
+            extrapolated |= crashing
         confidence = confidence and float(confidence)
         found = self.outputs.bounds(x, levels, joint, confidence, self.runs.outputs)
         lower, upper, guarantee = found.lower, found.upper, self.guarantee_on_levels
@@ -110,17 +120,42 @@ class Model:
         lower, upper = (self.transform.undo(bound).swapaxes(0, 1) for bound in (lower, upper))
         return Intervals(prediction, lower, upper, extrapolated, guarantee)
 
-    def paths(self, limits: Mapping[int, float] | None = None, *, jointly: bool = True) -> Paths:
+    def proven_coverage(self, level: float, guarantee: str, joint: bool = False) -> float:
+        """The least coverage on average that is proven for this `guarantee`, or else 0."""
+        return 0.0 if guarantee == NONE else self.outputs.least_coverage(level, joint) or 0.0
+
+    def paths(self, views: Mapping[int, str] | None = None, *, jointly: bool = True) -> Paths:
         """Sample paths of all outputs, with the dependence that their errors have shown.
 
-        A fit to the logarithm never crosses zero. So if an output will be compared with a limit,
-        give that in `limits`, by the output's number, and a plain fit takes over where it is
-        needed. Paths that are not drawn `jointly` are cheaper, and serve only questions about a
-        single output.
+        If an output will be compared with a limit, give one of its `views` for that limit, by the
+        output's number. Paths that are not drawn `jointly` are cheaper, and serve only questions
+        about a single output.
         """
-        runs = replace(self.runs, y=self.transform.apply(self.runs.y))
-        request = PathRequest(runs, self.transform, self.settings.seed, jointly, limits or {})
-        return self.outputs.paths(request)
+        runs, seed = replace(self.runs, y=self.transform.apply(self.runs.y)), self.settings.seed
+        request = PathRequest(runs, self.transform, seed, jointly, views or {}, self.coordinates)
+        smooth = self.outputs.paths(request)
+
+        def stepped(paths: OutputPaths, y: np.ndarray) -> OutputPaths:
+            scale = paths.learnt if self.transform == IDENTITY else self.transform
+            guide = paths.smooth_values if self.outputs.has_atoms else None
+            return replace(paths, steps=find_steps(runs.x, y, self.coordinates, guide, scale, seed))
+
+        return replace(smooth, outputs=tuple(map(stepped, smooth.outputs, self.runs.y.T)))
+
+    def views(self, j: int, limit: float) -> list[str]:
+        """The fits whose paths tell how often output j passes this limit, the best first."""
+        with np.errstate(all="ignore"):
+            y, height = map(self.transform.apply, (self.runs.y[:, j], np.array(limit)))
+        return self.outputs.views(j, y, float(np.nan_to_num(height, nan=-1e100, neginf=-1e100)))
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.of(self.runs.x, self.inputs, self.region)
+
+    @cached_property
+    def crashes(self) -> Zone | None:
+        """Where runs crash, if any did."""
+        return crash_zone(self.runs, self.inputs, self.region, self.settings.seed)
 
     def select(self, columns: Sequence[int]) -> "Model":
         """The model of some of the outputs, which it predicts as before."""
@@ -136,7 +171,8 @@ class Model:
         """
         default, runs = self.settings.default, self.runs
         train = partial(_default_training, default, self.inputs, runs.x, runs.structure.groups)
-        outputs = self.outputs.with_posteriors(train, self.transform.apply(runs.y), default.seed)
+        context = Context(replace(runs, y=runs.y[:, :0]), self.inputs, self.region, default.seed)
+        outputs = self.outputs.with_posteriors(train, self.transform.apply(runs.y), context)
         return replace(self, outputs=outputs)
 
     def remind(self, answer: Answer) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ from cpce_flow.conformal.predictor import Bounds, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Ranking, outer_bounds
 from cpce_flow.errors import warn
 from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.model.chosen import Context
 from cpce_flow.model.paths import ONE_DEVIATION, OutputPaths, PathRequest, Paths
 from cpce_flow.runs.region import FactorLevels
 from cpce_flow.runs.runs import Runs
@@ -104,6 +105,11 @@ class Outputs(ABC):
         """The outputs whose fit was offered coarse runs, and did without them."""
         return []
 
+    @property
+    def set_aside(self) -> dict[int, np.ndarray]:
+        """By the output's number, a mask of the chosen runs that its surrogate does without."""
+        return {}
+
     @abstractmethod
     def predict(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -117,6 +123,17 @@ class Outputs(ABC):
         names: Sequence[str],
     ) -> Bounds:
         """The bounds, in shape (levels, points, outputs). Warnings use the outputs' `names`."""
+
+    def least_coverage(self, level: float, joint: bool) -> float | None:
+        """As `Predictor.least_coverage`, for each output or for a `joint` band."""
+        predictor = self.predictor
+        if joint and len(self.cv_errors) > 1:
+            if self.n_components is None and predictor.band_scores is None:
+                count = len(self.cv_errors)
+                each = predictor.least_coverage(1 - (1 - level) / count)
+                return each and max(1 - count * (1 - each), 0.0)
+            predictor = replace(predictor, ranking=band_ranking(predictor.ranking))
+        return predictor.least_coverage(level)
 
     @abstractmethod
     def margins(self, factors: FactorLevels, x: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -145,15 +162,20 @@ class Outputs(ABC):
     def paths(self, request: PathRequest) -> Paths: ...
 
     @abstractmethod
-    def with_posteriors(self, train: DefaultTraining, y: np.ndarray, seed: int) -> "Outputs":
+    def with_posteriors(self, train: DefaultTraining, y: np.ndarray, context: Context) -> "Outputs":
         """Arrange for any posterior that the paths lack to be fitted on first need."""
 
     def as_fitted(self, j: int, paths: OutputPaths) -> OutputPaths | None:
         """Centre the default's paths on output j's own surrogate, if a named solver fitted that."""
         return None
 
-    def needs_plain_fit(self, j: int, y: np.ndarray, limit: float) -> bool:
-        """Whether output j needs its fit without the logarithm to get as far as `limit`."""
+    def views(self, j: int, y: np.ndarray, limit: float) -> list[str]:
+        """As `Posteriors.views`, for output j."""
+        return ["overall"]
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether the paths leave room for values at which an output sticks."""
         return False
 
 

@@ -1,8 +1,9 @@
 """Sample paths: functions that the simulator might be, for all that the runs show.
 
-A path is the default's fit plus one draw of its error from the posterior. Cross-validation sets the
-size of those errors, and how they depend on one another between outputs. The noise, which is what
-the fit leaves unexplained, is drawn apart. Every question about a model is asked of these paths.
+A path is the default's fit plus one draw of its error from the posterior, adjusted to what the
+residuals of cross-validation show. The noise, which is what the fit leaves unexplained, is drawn
+apart. Last, the values are mapped to those that the output can take. Every question about a model
+is asked of these paths.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,23 +12,20 @@ from typing import NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import scipy
 
 from cpce_flow.errors import InputError
-from cpce_flow.numerics import blocks, least_scale, numbered
+from cpce_flow.model.regimes import Coordinates, Steps
+from cpce_flow.model.residuals import ErrorSizes, LeftOut, Misfit, NoiseShape
+from cpce_flow.numerics import blocks, least_scale
 from cpce_flow.runs.runs import Runs
-from cpce_flow.surrogate.posterior import DRAWS, Posterior, antithetic, mixed_normals
-from cpce_flow.surrogate.recipe import MAX_SEPARATE_OUTPUTS
+from cpce_flow.surrogate.posterior import DRAWS, Posterior
 from cpce_flow.surrogate.transforms import IDENTITY, Transform
 
-# The variance of the errors is drawn with at most these degrees of freedom, however many runs there
-# are. Errors have long tails, so the runs may have missed the largest.
-_FREEDOM = 8
-# Each draw is also shifted as a whole, and tilted so that high outputs move against low ones, since
-# cross-validation would hide either. These are their sizes, in standard errors of the mean error.
-_SHIFT, _TILT = 1.0, 2.0
 # The tilt stops growing this many standard deviations from the mean output.
 _STEEPEST = 3.0
+# A link is not known beyond the runs, and is tuned to the outermost ones. So from this many runs
+# before either end, each draw gets a slope of its own, whose logarithm has that standard deviation.
+_OUTERMOST, _BEND = 2, 0.25
 # For the Sobol' indices, this share of the errors' size is taken to belong to no known input,
 # because the posterior may assign it to the wrong one.
 _MISPLACED = 0.5
@@ -35,8 +33,6 @@ _MISPLACED = 0.5
 _FEW_DRAWS = range(16)
 # For tails, the cap on log-scale predictions is lifted by this much.
 _LIFT = 50.0
-# A correlation between two outputs' errors is ignored within this many standard errors of zero.
-_SIGNIFICANT = 2.0
 # The margin of an interval at this level is one standard deviation of a normal error.
 ONE_DEVIATION = 0.6827
 
@@ -82,14 +78,6 @@ class Sources:
         return known[draws]
 
 
-class ErrorSizes(NamedTuple):
-    """How each draw of one output's error is adjusted to what cross-validation has shown."""
-
-    stretches: np.ndarray  # (DRAWS,): the factor on the error and on the noise
-    shifts: np.ndarray  # (DRAWS,), in units of the predictive standard deviation at each point
-    tilts: np.ndarray  # (DRAWS,), in the same units for each standard deviation of the output
-
-
 @dataclass(frozen=True)
 class OutputPaths:
     """The paths of one output. Its methods return arrays of shape (parts, points, draws).
@@ -103,12 +91,17 @@ class OutputPaths:
     noise: float  # the standard deviation that the fits leave unexplained, by their own account
     sizes: ErrorSizes
     runs: np.ndarray  # the output's values at the runs, on the scale of that sum
+    left_out: LeftOut
     learnt: Transform = IDENTITY  # It is undone first, and the model's `fixed` transform last.
     fixed: Transform = IDENTITY
     # The standard deviation that is added between the factor levels, if the runs have any.
     gaps: Callable[[np.ndarray], np.ndarray] | None = None
     # A function to take in place of the sum, while the errors stay the same.
     centre: Callable[[np.ndarray], np.ndarray] | None = None
+    misfit: Misfit | None = None
+    shape: NoiseShape | None = None  # None if the noise is normal
+    is_linked: bool = False  # whether `learnt` is a link, which was chosen on all the runs
+    steps: Steps | None = None
 
     @property
     def stretch(self) -> float:
@@ -116,28 +109,46 @@ class OutputPaths:
 
     def estimate(self, points: Points, variates: np.ndarray | float = 0.0) -> np.ndarray:
         """The prediction, without any draw of its error. The last axis has length 1."""
-        return self._in_units(self._sum(points) + self.noise * variates * self.stretch)
+        noise = self._noise(variates, None) * self.stretch
+        return self._stepped(self._in_units(self._sum(points) + noise), points, variates, None)
 
     def draws(self, points: Points, draws: range, variates: np.ndarray | float = 0.0) -> np.ndarray:
         errors, centre = self._errors(points, draws), self._sum(points)
-        stretches, shifts, tilts = (each[draws] for each in self.sizes)
+        stretches, shifts, tilts, others = (each[draws] for each in self.sizes)
         deviation = float(self.runs.std() + least_scale(self.runs))
         heights = np.clip((centre - self.runs.mean()) / deviation, -_STEEPEST, _STEEPEST)
-        errors += self._deviation(errors) * (shifts + tilts * heights) + self.noise * variates
+        errors += self._deviation(errors) * (shifts + tilts * heights)
+        errors += self._noise(variates, draws)
         errors *= stretches
         errors += centre
-        return self._in_units(errors, points, shifts / self.sizes.shifts.std())
+        if self.is_linked:
+            ends = np.sort(self.runs)[[_OUTERMOST, -1 - _OUTERMOST]]
+            errors += (centre - np.clip(centre, *ends)) * np.expm1(_BEND * others)
+        return self._stepped(self._in_units(errors, points, others), points, variates, draws)
+
+    def smooth_values(self, x: np.ndarray) -> np.ndarray:
+        """The prediction on the scale of the fit, in shape (points,)."""
+        return self._sum(At(x))[0, :, 0]
+
+    def left_out_values(self, deviations: np.ndarray) -> np.ndarray:
+        """What the fit without each run expected, plus each of these robust standard deviations."""
+        own = self.left_out
+        offsets = np.outer(own.typical * own.deviations, deviations)
+        with np.errstate(over="ignore"):
+            sums = self.learnt.undo(self.learnt.capped(own.predictions[:, None] + offsets))
+        values = np.clip(self.fixed.undo(sums), -1e140, 1e140)
+        return values if self.steps is None else self.steps.outside_zones(values)
 
     def offset_by(self, points: Points, deviations: np.ndarray) -> np.ndarray:
         """The prediction, plus so many predictive standard deviations at each point."""
         deviation = self._deviation(self._errors(points, _FEW_DRAWS)) * self.stretch
         return self._in_units(self._sum(points) + deviations * deviation, points, deviations)
 
-    def unexplained(self, points: Points, variates: np.ndarray) -> np.ndarray:
+    def unexplained(self, points: Points, variates: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """For each draw, the variance that may belong to any input, or to none."""
         centre, errors = self._sum(points), self._errors(points, _FEW_DRAWS)
         moved = centre + self.stretch * (self.noise * variates + _MISPLACED * errors)
-        variance = np.mean((self._in_units(moved) - self._in_units(centre)) ** 2)
+        variance = np.mean(masses @ (self._in_units(moved) - self._in_units(centre)) ** 2)
         return variance * (self.sizes.stretches / (self.stretch or 1)) ** 2
 
     def uncapped(self) -> "OutputPaths":
@@ -146,7 +157,7 @@ class OutputPaths:
 
     def capped_above(self, points: Points) -> "OutputPaths | None":
         """Raise that cap to the highest prediction at these points, if that lies above it."""
-        if self.learnt == IDENTITY:
+        if not self.learnt.parameters[1]:
             return None
         top = float(np.abs(self.uncapped()._sum(points)).max())
         raised = replace(self, learnt=self.learnt.with_cap(top))
@@ -161,7 +172,26 @@ class OutputPaths:
     def _errors(self, points: Points, draws: range) -> np.ndarray:
         sizes = self.weights * self.sources.noises / self.noise
         errors = np.tensordot(sizes.astype(np.float32), self.sources.errors(points, draws), 1)
-        return np.multiply(errors, self.noise, dtype=float)
+        if self.misfit is None:
+            return np.multiply(errors, self.noise, dtype=float)
+        return errors * (self.noise * np.array([self.misfit(x) for x in points.parts()])[..., None])
+
+    def _noise(self, variates: np.ndarray | float, draws: range | None) -> np.ndarray | float:
+        size = self.noise
+        if self.steps is not None and self.steps.step and self.learnt == self.fixed == IDENTITY:
+            # Rounding to the lattice puts back this part of the variance (Sheppard's correction).
+            size = np.sqrt(max(size**2 - (self.steps.step / (self.stretch or 1)) ** 2 / 12, 0))
+        if self.shape is None or not isinstance(variates, np.ndarray):
+            return size * variates
+        return size * self.shape(variates, draws)
+
+    def _stepped(
+        self, values: np.ndarray, points: Points, variates: np.ndarray | float, draws: range | None
+    ) -> np.ndarray:
+        if self.steps is None:
+            return values
+        pairs = zip(values, points.parts(), strict=True)
+        return np.array([self.steps(own, x, variates, draws) for own, x in pairs])
 
     def _deviation(self, errors: np.ndarray) -> np.ndarray:
         return np.sqrt(np.vecdot(errors, errors)[..., None] / errors.shape[-1] + self.noise**2)
@@ -211,55 +241,5 @@ class PathRequest(NamedTuple):
     fixed: Transform
     seed: int
     jointly: bool  # If not, all outputs share their normal variates.
-    limits: Mapping[int, float]  # for some outputs, a value that their paths must be able to reach
-
-
-def error_mixing(errors: np.ndarray, jointly: bool) -> np.ndarray:
-    """A factor F for which FFᵀ estimates the correlation between the outputs' errors.
-
-    `errors` are those of cross-validation, in shape (runs, outputs). They are compared by their
-    normal scores, so that one outlying run cannot decide. A correlation is shrunk towards zero by
-    the non-negative garrote (Breiman, 1995), which leaves strong ones nearly as they are.
-    """
-    n_runs, n_outputs = errors.shape
-    if not jointly or n_outputs == 1:
-        return np.ones((n_outputs, 1))
-    scores = scipy.special.ndtri(scipy.stats.rankdata(errors, axis=0) / (n_runs + 1))
-    scores[0, ~scores.any(axis=0)] = 1.0  # Errors that are all equal need some direction too.
-    factor = (scores / np.linalg.norm(scores, axis=0)).T
-    if n_outputs > MAX_SEPARATE_OUTPUTS:  # A matrix of all pairs would not fit in memory.
-        return factor
-    squares = np.clip((found := factor @ factor.T) ** 2, 1e-30, 1)
-    kept = np.maximum(1 - _SIGNIFICANT**2 * (1 - squares) ** 2 / (n_runs * squares), 0)
-    sizes, directions = np.linalg.eigh(found * kept)
-    factor = (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T
-    return factor / np.linalg.norm(factor, axis=1, keepdims=True)
-
-
-def error_sizes(
-    scores: np.ndarray, groups: np.ndarray, y: np.ndarray, mixing: np.ndarray, seed: int
-) -> list[ErrorSizes]:
-    """Draw the sizes for each output, by the Bayesian bootstrap over the groups (Rubin, 1981).
-
-    `scores` holds the errors of cross-validation over their predictive standard deviations, in
-    shape (runs, outputs), and `y` the outputs themselves.
-    """
-    rng, pairs = np.random.default_rng(seed), DRAWS // 2
-    groups = numbered(groups)
-    squares = np.zeros((groups.max() + 1, scores.shape[1]))
-    np.add.at(squares, groups, scores**2)
-    squares = np.sort(squares / np.bincount(groups)[:, None], axis=0)
-    freedom = min(len(squares), _FREEDOM)
-    doubts = freedom / scipy.stats.chi2.ppf((rng.permutation(pairs) + 0.5) / pairs, freedom)
-    stretches = np.sqrt((rng.dirichlet(np.ones(len(squares)), pairs) @ squares).T * doubts)
-    shifts, tilts, orders = mixed_normals(mixing, (3, pairs), rng).swapaxes(0, 1)
-    if mixing.shape[1] > 1:
-        # Two outputs have their large errors in the same draws only as far as they are dependent.
-        stretches = np.take_along_axis(np.sort(stretches), np.abs(orders).argsort().argsort(), 1)
-        # A tilt is multiplied by the output's own value. So an output that falls where the first
-        # one rises needs the opposite tilt to get the same error.
-        centred = y - y.mean(axis=0)
-        tilts = tilts * np.where(np.sign(centred[:, 0]) @ centred < 0, -1, 1)[:, None]
-    unit = 1 / np.sqrt(len(squares))
-    shifts, tilts = antithetic(shifts * _SHIFT * unit), antithetic(tilts * _TILT * unit)
-    return list(map(ErrorSizes, stretches.repeat(2, axis=1), shifts, tilts))
+    views: Mapping[int, str]  # for some outputs, the field of `Posteriors` to draw from
+    coordinates: Coordinates

@@ -12,6 +12,7 @@ from cpce_flow.conformal.folds import gap_margins
 from cpce_flow.conformal.predictor import Bounds, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Ranking
 from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.model.chosen import Context
 from cpce_flow.model.outputs import (
     DefaultTraining,
     Deferred,
@@ -23,14 +24,8 @@ from cpce_flow.model.outputs import (
     gap_deviation,
     warn_of_shortfall,
 )
-from cpce_flow.model.paths import (
-    OutputPaths,
-    PathRequest,
-    Paths,
-    Sources,
-    error_mixing,
-    error_sizes,
-)
+from cpce_flow.model.paths import OutputPaths, PathRequest, Paths, Sources
+from cpce_flow.model.residuals import LeftOut, error_mixing, error_sizes
 from cpce_flow.model.settings import Settings
 from cpce_flow.model.workers import each_in_order
 from cpce_flow.numerics import blocks, least_scale
@@ -154,7 +149,11 @@ class Reduced(Outputs):
         sources = Sources(
             [
                 draw_posteriors(
-                    [fit], runs.x, runs.units, np.eye(1), np.random.default_rng([seed, k, 1])
+                    [(fit, np.ones(len(runs.x), bool))],
+                    runs.x,
+                    runs.units,
+                    np.eye(1),
+                    np.random.default_rng([seed, k, 1]),
                 )[0]
                 for k, fit in enumerate(self.posteriors.get())
             ]
@@ -163,11 +162,14 @@ class Reduced(Outputs):
         loadings = mixture[1:] if self.functions else np.zeros((1, len(rests)))
         variances = (loadings * sources.noises[:, None]) ** 2
         own = self.cross_validated(runs.x[rows], runs.y[rows])
-        errors = runs.y[rows] - own.outputs_at(np.zeros(1))
+        errors = runs.y[rows] - (predictions := own.outputs_at(np.zeros(1)))
         left_out = np.array([each.left_out[rows] for each in sources.posteriors]).T
-        scores = errors / np.sqrt(rests + left_out @ variances)
+        deviations = np.sqrt(rests + left_out @ variances)
+        scores, numbers = errors / deviations, np.arange(len(runs.x))[rows]
         mixing = error_mixing(errors, request.jointly)
-        sizes = error_sizes(scores, runs.units[rows], runs.y, mixing, seed)
+        has_process = [fit.parts.process is not None for fit in self.posteriors.get()]
+        are_rough = has_process @ variances > variances.sum(axis=0) / 2
+        sizes = error_sizes(scores, runs.units[rows], runs.y, are_rough, mixing, seed)
         noises = np.maximum(np.sqrt(rests + variances.sum(axis=0)), least_scale(runs.y))
         outputs = (
             OutputPaths(
@@ -177,13 +179,14 @@ class Reduced(Outputs):
                 float(noises[j]),
                 sizes[j],
                 runs.y[:, j],
+                LeftOut(numbers, predictions[:, j], errors[:, j], deviations[:, j]),
                 gaps=gap_deviation(runs, self.functions, weights),
             )
             for j, weights in enumerate(loadings.T)
         )
         return Paths(tuple(outputs), mixing)
 
-    def with_posteriors(self, train: DefaultTraining, y: np.ndarray, seed: int) -> "Reduced":
+    def with_posteriors(self, train: DefaultTraining, y: np.ndarray, context: Context) -> "Reduced":
         # Outputs that are all constant have no component, so one without weight stands in.
         values = self.components.values if self.functions else np.zeros((1, len(y)))
         late = Deferred(partial(_late_posteriors, train, values))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from cpce_flow.conformal.predictor import DOUBLED, Bounds, CrossValidated, Predi
 from cpce_flow.conformal.ranks import Ranking, exact
 from cpce_flow.errors import InputError, warn
 from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.model.chosen import Context, without_spoiling_runs
 from cpce_flow.model.outputs import (
     DefaultTraining,
     Deferred,
@@ -25,37 +25,19 @@ from cpce_flow.model.outputs import (
     gap_deviation,
     warn_of_shortfall,
 )
-from cpce_flow.model.paths import (
-    OutputPaths,
-    PathRequest,
-    Paths,
-    Sources,
-    error_mixing,
-    error_sizes,
-)
+from cpce_flow.model.paths import OutputPaths, PathRequest, Paths, Sources
+from cpce_flow.model.posteriors import CheckedFit, Posteriors, fit_posteriors
+from cpce_flow.model.residuals import LeftOut, NoiseShape, error_mixing, error_sizes, find_misfit
 from cpce_flow.model.settings import Settings
 from cpce_flow.runs.region import FactorLevels
 from cpce_flow.surrogate.expansion import Terms, common_terms
 from cpce_flow.surrogate.parts import Surrogate
-from cpce_flow.surrogate.posterior import draw_posteriors, with_posterior_terms
+from cpce_flow.surrogate.posterior import draw_posteriors
 from cpce_flow.surrogate.training import Training
 from cpce_flow.surrogate.transforms import IDENTITY, TRANSFORMS, Transform
 
 # A method that has no cross-validation errors of its own is judged with this many folds.
 _ERROR_FOLDS = 10
-# A fit that serves only the sample paths is cross-validated with this many folds.
-_PATH_FOLDS = 20
-# The fit without the logarithm is seldom needed, so with many runs it gets fewer folds: as many as
-# have this many runs in all their fits, but no fewer than that number.
-_PLAIN_RUNS, _FEWEST_PLAIN_FOLDS = 4_000, 5
-
-
-class CheckedFit(NamedTuple):
-    """A fit of the default, which has a posterior, with its errors in cross-validation."""
-
-    surrogate: Surrogate
-    errors: np.ndarray  # (runs,); NaN for a run that was never left out
-    is_own: bool  # whether it is the surrogate that makes the output's predictions
 
 
 @dataclass(frozen=True)
@@ -63,11 +45,11 @@ class Output(FittedFunction):
     predictor: Predictor
     cv_error: float
     coarse: Surrogate | None = None  # the fit to the coarse runs, whether or not it is used
-    # The default's fit and, if that took the logarithm, a plain one that can also reach zero.
-    posteriors: Deferred[tuple[CheckedFit, ...]] | None = None
+    posteriors: Deferred[Posteriors] | None = None
+    set_aside: np.ndarray | None = None  # a mask of the chosen runs that would have spoilt the fit
 
     @property
-    def checked_fits(self) -> tuple[CheckedFit, ...]:
+    def fits(self) -> Posteriors:
         assert self.posteriors is not None
         return self.posteriors.get()
 
@@ -93,6 +75,10 @@ class Separate(Outputs):
     @property
     def ignoring_coarse(self) -> list[int]:
         return [j for j, o in enumerate(self.each) if o.coarse and not o.surrogate.low_fidelity]
+
+    @property
+    def set_aside(self) -> dict[int, np.ndarray]:
+        return {j: o.set_aside for j, o in enumerate(self.each) if o.set_aside is not None}
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack([output.surrogate.checked_predict(x) for output in self.each])
@@ -161,38 +147,47 @@ class Separate(Outputs):
         return Separate(tuple(self.each[j] for j in columns))
 
     def paths(self, request: PathRequest) -> Paths:
-        runs, fixed, seed, jointly, limits = request
-        plain = {j for j in limits if self.needs_plain_fit(j, runs.y[:, j], limits[j])}
-        fits = [output.checked_fits[-1 if j in plain else 0] for j, output in enumerate(self.each)]
-        surrogates = [fit.surrogate for fit in fits]
-        transforms = [surrogate.parts.transform for surrogate in surrogates]
-        z = np.column_stack([each.apply(y) for each, y in zip(transforms, runs.y.T, strict=True)])
-        errors = np.column_stack(list(map(_transformed_errors, fits, runs.y.T)))
-        rows = ~np.isnan(errors).any(axis=1)
-        mixing, rng = error_mixing(errors[rows], jointly), np.random.default_rng([seed, 0, 1])
-        posteriors = draw_posteriors(surrogates, runs.x, runs.units, mixing, rng)
-        noises = np.array([surrogate.noise for surrogate in surrogates])
-        scores = errors / noises / np.sqrt([each.left_out for each in posteriors]).T
-        sizes = error_sizes(scores[rows], runs.units[rows], z, mixing, seed)
+        runs, fixed, seed, jointly, views, coordinates = request
+        fits = [getattr(o.fits, views.get(j, "overall")) for j, o in enumerate(self.each)]
+        z = np.column_stack([f.transform.apply(y) for f, y in zip(fits, runs.y.T, strict=True)])
+        errors = np.column_stack(list(map(CheckedFit.transformed_errors, fits, runs.y.T)))
+        scored = ~np.isnan(errors)
+        mixing = error_mixing(np.nan_to_num(errors[scored.any(axis=1)]), jointly)
+        each, rng = [(f.surrogate, f.fitted) for f in fits], np.random.default_rng([seed, 0, 1])
+        drawn = draw_posteriors(each, runs.x, runs.units, mixing, rng)
+        scores, left_outs, misfits = np.full(errors.shape, np.nan), [], []
+        for j, rows in enumerate(map(np.flatnonzero, scored.T)):
+            deviations = fits[j].surrogate.noise * np.sqrt(drawn[j].left_out[rows])
+            left_outs.append(LeftOut(rows, (z - errors)[rows, j], errors[rows, j], deviations))
+            misfit, scores[rows, j] = find_misfit(left_outs[j], runs.x, coordinates)
+            misfits.append(misfit)
+        are_rough = np.array([fit.surrogate.parts.process is not None for fit in fits])
+        sizes = error_sizes(scores, runs.units, z, are_rough, mixing, seed)
         outputs = (
             OutputPaths(
-                Sources([posteriors[j]]),
+                Sources([drawn[j]]),
                 np.ones(1),
                 0.0,
-                surrogate.noise,
+                fit.surrogate.noise,
                 sizes[j],
-                z[:, j].copy(),
-                surrogate.parts.transform,
+                z[fit.fitted, j],
+                left_outs[j],
+                fit.transform,
                 fixed,
                 gap_deviation(runs, [self.each[j]], np.ones(1)),
+                misfit=misfits[j],
+                shape=NoiseShape.of(left_outs[j].scores, seed),
+                is_linked=fit.link != IDENTITY,
             )
-            for j, surrogate in enumerate(surrogates)
+            for j, fit in enumerate(fits)
         )
         return Paths(tuple(outputs), mixing)
 
-    def with_posteriors(self, train: DefaultTraining, y: np.ndarray, seed: int) -> "Separate":
+    def with_posteriors(
+        self, train: DefaultTraining, y: np.ndarray, context: Context
+    ) -> "Separate":
         def completed(output: Output, own: np.ndarray) -> Output:
-            late = Deferred(partial(_late_posteriors, train, own, output, seed))
+            late = Deferred(partial(_late_posteriors, train, own, output, context))
             return output if output.posteriors else replace(output, posteriors=late)
 
         return Separate(tuple(map(completed, self.each, y.T)))
@@ -200,13 +195,14 @@ class Separate(Outputs):
     def as_fitted(self, j: int, paths: OutputPaths) -> OutputPaths | None:
         output = self.each[j]
         own = replace(paths.uncapped(), centre=output.surrogate.checked_predict)
-        return None if output.checked_fits[0].is_own else own
+        return None if output.fits.is_default else own
 
-    def needs_plain_fit(self, j: int, y: np.ndarray, limit: float) -> bool:
-        # A fit to the logarithm can never reach a limit that lies near zero or beyond it.
-        least, most = np.abs(y).min(), np.abs(y).max()
-        took_logarithm = len(self.each[j].checked_fits) > 1
-        return took_logarithm and bool(np.sign(y[0]) * limit <= least * min(least / most, 0.5))
+    def views(self, j: int, y: np.ndarray, limit: float) -> list[str]:
+        return self.each[j].fits.views(y, limit)
+
+    @property
+    def has_atoms(self) -> bool:
+        return True
 
 
 def fit_output(
@@ -214,12 +210,15 @@ def fit_output(
     seed: int,
     marginals: Sequence[Marginal],
     factors: FactorLevels,
+    context: Context,
     trainings: tuple[Training, Training | None],
 ) -> Output:
     """Fit and calibrate one output, given the trainings for its fine runs and any coarse ones."""
     training, coarse = trainings
     if coarse is not None:
         training = replace(training, low_fidelity=coarse.surrogate.selected)
+    if settings.is_default:
+        training = without_spoiling_runs(training, context)
     predictor = calibrate(settings.method, training, settings.options, np.random.default_rng(seed))
     if (errors := predictor.errors) is None:
         closed_form = training.recipe.solver == "ols" and training.recipe.degree != "auto"
@@ -234,49 +233,15 @@ def fit_output(
     output = Output(*whole, predictor, float(cv_error), training.low_fidelity)
     if not settings.is_default:
         return output
-    return replace(output, posteriors=Deferred.known(_posteriors(training, output, settings.seed)))
+    posteriors = fit_posteriors(training, surrogate, predictor, context)
+    return replace(output, posteriors=Deferred.known(posteriors), set_aside=training.ignored)
 
 
 def _late_posteriors(
-    train: DefaultTraining, y: np.ndarray, output: Output, seed: int
-) -> tuple[CheckedFit, ...]:
-    return _posteriors(train(y, output.coarse), output, seed)
-
-
-def _posteriors(training: Training, output: Output, seed: int) -> tuple[CheckedFit, ...]:
-    default = _checked_fit(training, output, _PATH_FOLDS, seed)
-    if training.surrogate.parts.transform == IDENTITY:
-        return (default,)
-    n_folds = int(np.clip(_PLAIN_RUNS // len(training.y), _FEWEST_PLAIN_FOLDS, _PATH_FOLDS))
-    return default, _checked_fit(replace(training, proposal=None), output, n_folds, seed)
-
-
-def _checked_fit(training: Training, output: Output, n_folds: int, seed: int) -> CheckedFit:
-    """Take the errors of the output's own method, if they are those of this very surrogate."""
-    surrogate = training.surrogate
-    is_own = surrogate is output.surrogate or _agree(surrogate, output.surrogate, training)
-    errors, predictor = np.full(len(training.y), np.nan), output.predictor
-    if is_own and predictor.errors is not None:
-        errors[predictor.ranking.rows] = predictor.errors
-    else:
-        labels = fold_labels(training, n_folds, np.random.default_rng(seed))
-        errors[labels >= 0] = fit_folds(training, labels).errors
-    return CheckedFit(with_posterior_terms(surrogate), errors, is_own)
-
-
-def _agree(one: Surrogate, other: Surrogate, training: Training) -> bool:
-    probes = np.random.default_rng(0).permuted(training.x, axis=0)
-    difference = np.abs(one.checked_predict(probes) - other.checked_predict(probes)).max()
-    return bool(difference <= 1e-9 * np.ptp(training.y))
-
-
-def _transformed_errors(fit: CheckedFit, y: np.ndarray) -> np.ndarray:
-    if (transform := fit.surrogate.parts.transform) == IDENTITY:
-        return fit.errors
-    # A fold that did not take the logarithm may have predicted the other sign.
-    sign = np.sign(y[0])
-    predictions = sign * np.maximum(sign * (y - fit.errors), np.abs(y).min() / 3)
-    return transform.apply(y) - transform.apply(predictions)
+    train: DefaultTraining, y: np.ndarray, output: Output, context: Context
+) -> Posteriors:
+    training = without_spoiling_runs(train(y, output.coarse), context)
+    return fit_posteriors(training, output.surrogate, output.predictor, context)
 
 
 def _bonferroni(level: float, n_outputs: int) -> float:

@@ -41,7 +41,7 @@ class Crashes(NamedTuple):
     """The runs that gave no result."""
 
     x: np.ndarray  # (crashes, inputs)
-    # A mask of those that were picked in view of earlier runs. It is None if that is not known.
+    # A mask of those that were not drawn like the runs in `Runs.drawn`, or None if that is unknown.
     chosen: np.ndarray | None
 
 

@@ -25,7 +25,7 @@ from cpce_flow.inputs.model import (
     default_names,
     labels_by_number,
 )
-from cpce_flow.runs.runs import MAX_OUTPUTS, Runs, arrange
+from cpce_flow.runs.runs import MAX_OUTPUTS, Crashes, Runs, arrange
 
 # Squares of numbers beyond these sizes leave the range of floating point.
 _LARGEST, _SMALLEST = 1e100, 1e-100
@@ -41,8 +41,13 @@ def read_runs(
     calibration: Any = None,
     chosen: Any = None,
     coarse: Any = None,
+    crashed: Any = None,
+    places: Sequence[str] | None = None,
 ) -> tuple[Runs, InputModel]:
-    """Check the arguments of `ConformalPCE.fit`, and return what the core's `fit` takes."""
+    """Check the arguments of `ConformalPCE.fit`, and return what the core's `fit` takes.
+
+    `places` says where each row stands in the user's file.
+    """
     distributions, keys = read_distributions(distributions)
     table, names = _pick_inputs(X, keys)
     labels = _find_labels(table, distributions)
@@ -58,14 +63,23 @@ def read_runs(
     inputs = InputModel(all_names, named, labels, distributions, keyed, matrix)
     values, outputs = _read_outputs(y := _as_pandas(y, rows=_row_index(table, len(x))), len(x))
     picked = _read_mask(chosen, len(x), "chosen", "picked in view of earlier ones")
+    places = tuple(places or (f"row {row} (from 0)" for row in range(len(x))))
+    runs = Runs(x, values.reshape(len(x), -1), tuple(outputs), values.ndim == 1, chosen=picked)
     runs = arrange(
-        Runs(x, values.reshape(len(x), -1), tuple(outputs), values.ndim == 1, chosen=picked),
+        replace(runs, places=places),
         _read_groups(groups, len(x)),
         _read_mask(calibration, len(x), "calibration", "drawn at random"),
         inputs.discrete,
     )
     if coarse is not None:
         runs = replace(runs, coarse=_read_coarse(coarse, inputs, outputs, bool(_output_names(y))))
+    if crashed is not None and np.size(crashed):
+        points = _read_crashed(crashed, inputs)
+        # Beside chosen runs or calibration runs, nothing says of which kind a crashed run was.
+        are_drawn = picked is None and runs.chosen is None and runs.validating.all()
+        runs = replace(
+            runs, crashed=Crashes(points, np.zeros(len(points), bool) if are_drawn else None)
+        )
     return runs, inputs
 
 
@@ -214,6 +228,26 @@ def _read_coarse(coarse: Any, inputs: InputModel, wanted: Sequence[str], named: 
     except InputError as error:
         raise InputError(f"In the coarse runs: {error}") from None
     return Runs(x, y.reshape(len(x), -1), tuple(wanted))
+
+
+def _read_crashed(crashed: Any, inputs: InputModel) -> np.ndarray:
+    if np.ndim(_as_pandas(crashed, inputs.names)) != 2:
+        raise InputError(
+            "crashed must be a table like X, with the inputs of each run that gave no result. It "
+            "is no mask: leave those rows out of X and y."
+        )
+    try:
+        x = read_points(crashed, inputs)
+        if x.shape[1] != len(inputs.names):
+            raise InputError(
+                f"X has {counted(x.shape[1], 'column')}, and the others have {len(inputs.names)}."
+            )
+    except InputError as error:
+        mend = " If all runs of a label crashed, declare the inputs." * (
+            "known labels" in str(error)
+        )
+        raise InputError(f"In the crashed runs: {error}{mend}") from None
+    return x
 
 
 def _read_groups(groups: Any, n_runs: int) -> np.ndarray | Literal[False] | None:

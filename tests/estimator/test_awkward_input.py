@@ -149,7 +149,7 @@ def test_too_few_runs_warn_once_with_the_number_needed(settings, needs):
     model = quick(**settings).fit(X, np.c_[Y, -Y])
     with pytest.warns(CpceWarning, match=f"level 0.99 needs at least {needs}") as said:
         found = model.predict_interval(NEW, [0.9, 0.99])
-    assert len(said) == 1
+    assert [each.message.code for each in said].count("too-few-runs") == 1
     assert np.isinf(found.upper).all(["point", "output"]).values.tolist() == [False, True]
 
 

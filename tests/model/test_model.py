@@ -5,6 +5,7 @@ import json
 import pickle
 from dataclasses import dataclass
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +18,7 @@ from cpce_flow.errors import CpceWarning, InputError
 from cpce_flow.model.saved import folder
 from cpce_flow.surrogate import training
 from cpce_flow.surrogate.transforms import TRANSFORMS, Transform, TransformOption
-from cpce_flow.uq.statistics import STATISTICS, Bars, Statistic
+from cpce_flow.uq.statistics import STATISTICS, Bars, Statistic, spread
 from tests.commands.shell import cpce
 from tests.problems import SYMMETRIC, points, wavy
 
@@ -40,7 +41,8 @@ def forbid_fitting(monkeypatch):
 
 def answers(model):
     """A limit of zero also asks for the fit without the logarithm."""
-    return model.propagate(quantiles=[], below=0), np.asarray(model.suggest(2, below=0))
+    with joblib.parallel_config(n_jobs=1):  # A worker would be free to fit.
+        return model.propagate(quantiles=[], below=0), np.asarray(model.suggest(2, below=0))
 
 
 @pytest.mark.parametrize(
@@ -193,7 +195,9 @@ class Logit(Transform):
 
 def test_a_transform_and_a_statistic_need_only_their_registries(monkeypatch, tmp_path):
     monkeypatch.setitem(TRANSFORMS, "logit", TransformOption(Logit()))
-    variance = Statistic(lambda subject: Bars(subject.moment(np.var)), "variance", "variance")
+    variance = Statistic(
+        lambda subject: Bars(subject.moment(lambda *own: spread(*own) ** 2)), "variance", "variance"
+    )
     monkeypatch.setitem(STATISTICS, "variance", variance)
     y = special.expit(4 * X[:, 0])
     ConformalPCE(DECLARED, transform="logit").fit(X, y).save(tmp_path / "model")

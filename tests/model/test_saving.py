@@ -69,7 +69,7 @@ def saved(tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_plain_xarray_reads_the_runs_and_the_expansion_by_name(saved):
     tree, model = xr.open_datatree(saved, engine="zarr"), quick().fit(X, Y)
-    assert xr.open_zarr(saved).attrs["format_version"] == 3
+    assert xr.open_zarr(saved).attrs["format_version"] == 4
     assert all(array.long_name for node in tree.subtree for array in node.data_vars.values())
     np.testing.assert_array_equal(tree["run_inputs"].sel(input="x2"), X[:, 1])
     np.testing.assert_array_equal(tree["outputs/coefficient"], model.describe().coefficient[0])
@@ -106,7 +106,7 @@ def test_a_newer_format_is_refused(saved):
     root = json.loads((saved / "zarr.json").read_text())
     root["attributes"]["format_version"] += 1
     (saved / "zarr.json").write_text(json.dumps(root))
-    with pytest.raises(InputError, match=r"format 3.* Upgrade"):
+    with pytest.raises(InputError, match=r"format 4.* Upgrade"):
         ConformalPCE.load(saved)
 
 

@@ -29,7 +29,7 @@ from cpce_flow.model.saved.writing import model_rows
 from cpce_flow.model.settings import Settings
 from cpce_flow.surrogate.transforms import TRANSFORMS
 
-FORMAT, FORMAT_VERSION = "cpce-flow model", 3
+FORMAT, FORMAT_VERSION = "cpce-flow model", 4
 # An array is stored in chunks of about this many numbers.
 _CHUNK = 2**22
 # This codec sorts the bytes by their place in a number, which finds the zeros of rounded ones.

@@ -1,4 +1,4 @@
-"""From the rows of the schema's tables to a model. Formats 2 and 3 share those tables."""
+"""From the rows of the schema's tables to a model. Formats from 2 on share those tables."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -19,16 +19,18 @@ from cpce_flow.conformal.ranks import Ranking
 from cpce_flow.inputs.distributions import Marginal
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.outputs import Deferred, FittedFunction, Outputs
+from cpce_flow.model.posteriors import CheckedFit, Posteriors
 from cpce_flow.model.reduced import Reduced
 from cpce_flow.model.saved.schema import Row
-from cpce_flow.model.separate import CheckedFit, Output, Separate
+from cpce_flow.model.separate import Output, Separate
 from cpce_flow.runs.region import FactorLevels, Region
-from cpce_flow.runs.runs import Quantity, Runs
+from cpce_flow.runs.runs import Crashes, Quantity, Runs
 from cpce_flow.runs.structure import Structure
 from cpce_flow.surrogate.basis import Basis
 from cpce_flow.surrogate.components import ComponentFits, Components
 from cpce_flow.surrogate.expansion import Expansion
 from cpce_flow.surrogate.flat import Ensemble, Stack
+from cpce_flow.surrogate.links import LINKS
 from cpce_flow.surrogate.parts import Covariance, GaussianProcess, Parts, Surrogate
 from cpce_flow.surrogate.polynomials import Polynomials
 from cpce_flow.surrogate.recipe import Recipe
@@ -68,6 +70,7 @@ def from_tables(tables: Mapping[str, list[Row]], attributes: Mapping[str, Any]) 
     # Format 2 noted only that some runs were chosen, and not which.
     chosen = root.get("run_chosen", np.ones(len(x), bool) if attributes.get("steered") else None)
     quantities = tuple(Quantity(**each) for each in attributes.get("quantities", ()))
+    crashed = root.get("crashed_inputs")
     runs = Runs(
         x,
         y,
@@ -76,9 +79,13 @@ def from_tables(tables: Mapping[str, list[Row]], attributes: Mapping[str, Any]) 
         structure,
         chosen,
         quantities,
+        crashed=None if crashed is None else Crashes(crashed, root.get("crashed_chosen")),
+        places=tuple(root["run_place"].tolist()) if "run_place" in root else (),
     )
     ends = root["run_range"], root["relation"], root["relation_origin"], root["support"]
     region = Region(*ends, root["lognormal"])
+    if attributes["format_version"] < 4:  # Its posteriors knew no atoms or links: fit them again.
+        tables = {**tables, "posteriors": []}
     parts = _Parts(tables, x, tuple(inputs.labels))
     z = TRANSFORMS[stored_transform(attributes)].fixed.apply(y)
     outputs = parts.reduced(root) if tables["reductions"] else parts.separate(z)
@@ -185,17 +192,22 @@ class _Parts:
         return self.surrogate(row["surrogate"]), expansion, row.get("gap_error")
 
     def separate(self, y: np.ndarray) -> Separate:
-        fits: dict[int, tuple[CheckedFit, ...]] = {}
+        fits: dict[int, dict[str, Any]] = {}
         for row in self._tables["posteriors"]:
-            fit = CheckedFit(self.posterior(row), row["error"], row["predicts"])
-            fits[row["owner"]] = (*fits.get(row["owner"], ()), fit)
+            kind, fitted = row.get("link"), ~row.get("unseen", np.zeros(len(y), dtype=bool))
+            link = LINKS[kind](*row["link_parameter"].tolist()) if kind else IDENTITY
+            own = fits.setdefault(row["owner"], {"is_default": row["predicts"]})
+            own[row.get("view") or "overall"] = CheckedFit(
+                self.posterior(row), row["error"], fitted, link
+            )
         outputs = (
             Output(
                 *self.function(row),
                 self.predictor(row["predictor"], y[:, j].copy()),
                 row["cv_error"],
                 self.coarse(row["coarse"]) if "coarse" in row else None,
-                Deferred.known(fits[j]) if j in fits else None,
+                Deferred.known(Posteriors(**fits[j])) if j in fits else None,
+                _given(row, "set_aside"),
             )
             for j, row in enumerate(self._tables["outputs"])
         )

@@ -1,7 +1,7 @@
 """From a model to the rows of the schema's tables."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from cpce_flow.conformal.paper.grid import Grid
 from cpce_flow.conformal.predictor import Predictor
 from cpce_flow.model.model import Model
 from cpce_flow.model.outputs import FittedFunction
+from cpce_flow.model.posteriors import CheckedFit
 from cpce_flow.model.reduced import Reduced
 from cpce_flow.model.saved.schema import SCHEMA, Row
 from cpce_flow.model.separate import Output, Separate
@@ -24,6 +25,7 @@ from cpce_flow.surrogate.components import Components
 from cpce_flow.surrogate.flat import Ensemble, Stack
 from cpce_flow.surrogate.parts import Covariance, GaussianProcess, Parts, Surrogate
 from cpce_flow.surrogate.polynomials import Polynomials
+from cpce_flow.surrogate.transforms import IDENTITY
 
 # A posterior that has not been needed yet is fitted for saving if the runs times the fitted
 # functions are at most this many. A larger one would make a quick solver's user wait for minutes.
@@ -41,6 +43,9 @@ def model_rows(model: Model) -> dict[str, list[Row]]:
         run_outputs=runs.y,
         run_group=runs.structure.groups,
         run_chosen=runs.chosen,
+        run_place=runs.places or None,
+        crashed_inputs=runs.crashed and runs.crashed.x,
+        crashed_chosen=runs.crashed and runs.crashed.chosen,
         shared_by_groups=np.isin(numbers, runs.structure.shared),
         run_range=region.seen,
         support=region.support,
@@ -158,10 +163,22 @@ class _Tables:
     def output(self, output: Output, affordable: bool) -> None:
         own = self.function(output) | {"predictor": self.predictor(output.predictor)}
         coarse = output.coarse and self.coarse(output.coarse)
-        number = self.add("outputs", **own, cv_error=output.cv_error, coarse=coarse)
+        number = self.add(
+            "outputs", **own, cv_error=output.cv_error, coarse=coarse, set_aside=output.set_aside
+        )
         if output.posteriors and (affordable or output.posteriors.is_known):
-            for fit in output.checked_fits:
-                self.posterior(number, fit.surrogate, error=fit.errors, predicts=fit.is_own)
+            for view, fit in output.fits._asdict().items():
+                if isinstance(fit, CheckedFit):
+                    self.posterior(
+                        number,
+                        fit.surrogate,
+                        view=None if view == "overall" else view,
+                        unseen=None if fit.fitted.all() else ~fit.fitted,
+                        link=None if fit.link == IDENTITY else type(fit.link).__name__,
+                        link_parameter=astuple(fit.link) or None,
+                        error=fit.errors,
+                        predicts=output.fits.is_default,
+                    )
 
     def reduction(self, components: Components, **columns: object) -> int:
         rows = components.rows
