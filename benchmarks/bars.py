@@ -1,11 +1,14 @@
 """How often the error bars of `propagate` hold, and how wide they are.
 
-python benchmarks/bars.py [development kept_aside inferred bootstrap truss rare] [--share 0.2]
+python benchmarks/bars.py [development kept_aside inferred widenings bootstrap truss rare]
+[--share 0.2]
 """
 
 import time
 import warnings
+from contextlib import ExitStack
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 from hard import DEVELOPMENT as HARD
@@ -59,23 +62,33 @@ def design(name, seed):
 
 
 def trial(name, seed, declared=True, size=2**20):
-    """The share of each statistic's bars that hold; the mean's and the probability's widths."""
-    (x, y), (known, threshold) = design(name, seed), truth(name, size)
+    return judged(name, seed, fitted(name, seed, declared), size)
+
+
+def fitted(name, seed, declared=True):
     with warnings.catch_warnings(action="ignore", category=CpceWarning):
-        model = ConformalPCE(problem(name)[0] if declared else None).fit(x, y)
+        return ConformalPCE(problem(name)[0] if declared else None).fit(*design(name, seed))
+
+
+def judged(name, seed, model, size=2**20):
+    """The share of each statistic's bars that hold, whether a check fired, and two bars' widths."""
+    known, threshold = truth(name, size)
+    with warnings.catch_warnings(record=True, action="always") as said:
         found = model.propagate(quantiles=PROBABILITIES, above=threshold)
     held = []
     for key in STATISTICS:
         slack = 1e-5 * key.startswith("sobol")  # The truth is sampled too.
         lower, _, upper = found[key].to_numpy().T
         held.append(np.mean((lower - slack <= known[key]) & (known[key] <= upper + slack)))
-    plain = 2 * stats.t.ppf(0.95, RUNS - 1) * stats.sem(y)
+    fired = any(each.category is CpceWarning.of("contradicted-bar") for each in said)
+    plain = 2 * stats.t.ppf(0.95, RUNS - 1) * stats.sem(design(name, seed)[1])
     widths = np.ptp(found["mean"].data) / plain, np.ptp(found.failure_probability.data) / FAILURES
-    return *held, *widths
+    return *held, fired, *widths
 
 
 def _coverage(title, names, count, declared=True):
-    print_header(title, *_TITLES, "Mean's width over Monte Carlo's", "Probability's width over it")
+    widths = "Mean's width over Monte Carlo's", "Probability's width over it"
+    print_header(title, *_TITLES, "Checks fire", *widths)
     rows = []
     for name in names:
         found = np.array([trial(name, seed, declared) for seed in range(count)])
@@ -86,15 +99,41 @@ def _coverage(title, names, count, declared=True):
 
 
 def development(scale):
-    _coverage("Developed on", DEVELOPMENT, scale(100))
+    _coverage("Developed on", DEVELOPMENT, scale(50))
 
 
 def kept_aside(scale):
-    _coverage("Kept aside", KEPT_ASIDE, scale(100))
+    _coverage("Kept aside", KEPT_ASIDE, scale(50))
 
 
 def inferred(scale):
     _coverage("No distributions", DEVELOPMENT + KEPT_ASIDE, scale(20), declared=False)
+
+
+# Each widening of the bars, with the constants that take it away.
+_WIDENINGS = {
+    "nothing": {},
+    "the shift": {"model.residuals._SHIFT": 0.0},
+    "the tilt": {"model.residuals._TILT": 0.0},
+    "the caution": {"model.residuals._CAUTION": 1.0},
+    "the lean": {"uq.statistics._LEAN": 0.0},
+}
+
+
+def widenings(scale):
+    """What each widening buys, on the six problems that 50 runs neither master nor miss wholly."""
+    names = "sobol-g", "four-branch", "truss", "piston", "franke", "contact"
+    trials = [(name, seed, fitted(name, seed)) for name in names for seed in range(scale(20))]
+    print_header("Without", *_TITLES[:4], "Mean's width", "Probability's width")
+    whole = None
+    for title, constants in _WIDENINGS.items():
+        with ExitStack() as stack:
+            for name, value in constants.items():
+                stack.enter_context(patch(f"cpce_flow.{name}", value))
+            found = np.array([judged(*each) for each in trials])
+        whole = found if whole is None else whole
+        widths = np.median(found[:, -2:] / whole[:, -2:], axis=0)
+        print_row(title, *(f"{value:.2f}" for value in (*found[:, :4].mean(axis=0), *widths)))
 
 
 def _bootstrap_bar(x, y, laws, threshold, rng, resamples=100):
@@ -187,4 +226,4 @@ def rare(scale):
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, development, kept_aside, inferred, bootstrap, truss, rare)
+    run_tables(__doc__, development, kept_aside, inferred, widenings, bootstrap, truss, rare)

@@ -1,6 +1,6 @@
 """How many runs it takes to find a failure probability, and whether chosen runs beat random ones.
 
-python benchmarks/learning.py [development kept_aside openturns overall] [--share 0.3]
+python benchmarks/learning.py [development kept_aside regions openturns overall] [--share 0.3]
 """
 
 import warnings
@@ -63,7 +63,22 @@ KEPT_ASIDE = {
     "cracked pipe": ([stats.norm(301.079, 14.78), stats.norm(0.503, 0.049)], _pipe),
     "borehole": _margin("borehole", 1, 270),
 }
-PROBLEMS = DEVELOPMENT | KEPT_ASIDE
+# These fail in several separate regions.
+REGIONS = {
+    "a steep second mode": (
+        [stats.norm()] * 3,
+        lambda x: np.minimum(2.5 - x[:, 0] - 0.2 * x[:, 2], 8 * (1.9 - x[:, 1])),
+    ),
+    "both ends": ([stats.norm()] * 3, lambda x: 3 - np.abs(x @ [1, 0.4, 0.2] + 0.2 * x[:, 1] ** 2)),
+    "opposite corners": ([stats.norm()] * 2, lambda x: 3 - x[:, 0] * x[:, 1]),
+    "three members in series": (
+        [stats.norm()] * 4,
+        lambda x: np.min(
+            [2.6, 3.0, 2.8] - x @ [[1, -0.6, 0], [0, 0.8, -0.5], [0, 0, -0.9], [0.2] * 3], 1
+        ),
+    ),
+}
+PROBLEMS = DEVELOPMENT | KEPT_ASIDE | REGIONS
 
 
 def _points(laws, scores):
@@ -92,44 +107,62 @@ def first_runs(name, seed):
     return sample("random", laws, max(12, len(laws) + 10), np.random.default_rng(seed))
 
 
+def _step(name, x, chosen):
+    laws, margin = PROBLEMS[name]
+    model = ConformalPCE(laws, correlation=np.eye(len(laws)))
+    return step(
+        model.fit(x, margin(x), groups=False, chosen=chosen)._model, Threshold(0, -1), BATCH
+    )
+
+
 def learn(name, seed):
-    """What a campaign with a goal does. It returns the runs, and each step."""
-    (laws, margin), x, steps = PROBLEMS[name], first_runs(name, seed), []
+    """What a campaign with a goal does.
+
+    It returns the runs, of which the last are for calibration, the last step, and the verdict.
+    """
+    x, steps, rng = first_runs(name, seed), [], np.random.default_rng([seed, 1])
+    first = len(x)
     while True:
-        model = ConformalPCE(laws, correlation=np.eye(len(laws))).fit(x, margin(x), groups=False)
-        steps.append(step(model._model, Threshold(0, -1), BATCH, x[:0]))
-        if is_settled(steps, TOLERANCE) or len(x) + BATCH + CALIBRATION > BUDGET:
-            return x, steps
-        x = np.vstack([x, steps[-1].points])
+        steps.append(_step(name, x, np.arange(len(x)) >= first))
+        reached, spent = is_settled(steps, TOLERANCE), len(x) + BATCH + CALIBRATION > BUDGET
+        if not (reached or spent):
+            x = np.vstack([x, steps[-1].points])
+            continue
+        x = np.vstack([x, sample("random", PROBLEMS[name][0], CALIBRATION, rng)])
+        chosen = (np.arange(len(x)) >= first) & (np.arange(len(x)) < len(x) - CALIBRATION)
+        reached = reached and not _step(name, x, chosen).refutes(steps[-1], TOLERANCE)
+        if reached or len(x) + CALIBRATION >= BUDGET:
+            return x, steps[-1], reached
+        steps = []
 
 
 def trial(name, seed):
-    """The runs, the relative error, whether the bar holds, and the coverage of new points."""
-    (laws, margin), rng = PROBLEMS[name], np.random.default_rng([seed, 1])
+    """The runs, the relative error, whether the bar holds, the verdict, and the coverage."""
+    (laws, margin), rng = PROBLEMS[name], np.random.default_rng([seed, 2])
     with warnings.catch_warnings(action="ignore", category=CpceWarning):
-        chosen, (*_, last) = learn(name, seed)
-        x, new = (
-            np.vstack([chosen, sample("random", laws, CALIBRATION, rng)]),
-            sample("random", laws, 1000, rng),
-        )
-        model = ConformalPCE(laws).fit(x, margin(x), calibration=np.arange(len(x)) >= len(chosen))
+        (x, last, reached), new = learn(name, seed), sample("random", laws, 1000, rng)
+        calibration = np.arange(len(x)) >= len(x) - CALIBRATION
+        chosen = ~calibration & (np.arange(len(x)) >= len(first_runs(name, seed)))
+        model = ConformalPCE(laws).fit(x, margin(x), calibration=calibration, chosen=chosen)
         found, y = model.predict_interval(new), margin(new)
     covered = float(((found.lower <= y) & (y <= found.upper)).mean())
     return (
-        len(chosen),
+        len(x) - CALIBRATION,
         last.estimate / truth(name) - 1,
         last.lower <= truth(name) <= last.upper,
+        reached,
         covered,
     )
 
 
 def _learning(title, problems, count):
-    titles = "Probability", "Median runs", "With calibration", "Within 10%", "Bar holds", "Coverage"
-    print_header(title, *titles)
+    titles = "Median runs", "With calibration", "Reached", "Within 10%", "Bar holds", "Coverage"
+    print_header(title, "Probability", *titles)
     for name in problems:
-        runs, errors, held, covered = np.transpose([trial(name, seed) for seed in range(count)])
+        found = np.transpose([trial(name, seed) for seed in range(count)])
+        runs, errors, held, reached, covered = found
         counts = (f"{np.median(runs) + more:g}" for more in (0, CALIBRATION))
-        shares = (f"{int(np.sum(each))} of {count}" for each in (np.abs(errors) <= 0.1, held))
+        shares = (f"{np.sum(each):g} of {count}" for each in (reached, np.abs(errors) <= 0.1, held))
         print_row(name, f"{truth(name):.3g}", *counts, *shares, f"{covered.mean():.3f}")
 
 
@@ -139,6 +172,10 @@ def development(scale):
 
 def kept_aside(scale):
     _learning("Kept aside", KEPT_ASIDE, scale(10))
+
+
+def regions(scale):
+    _learning("Several regions", REGIONS, scale(10))
 
 
 def openturns_runs(name, seed, most):
@@ -186,9 +223,13 @@ def openturns_runs(name, seed, most):
 def openturns(scale):
     """Its estimates are not judged: at a cost that can be borne, their sampling error is 10%."""
     print_header("OpenTURNS", "Median runs, up to 125")
-    for name in PROBLEMS:
+    for name in DEVELOPMENT | KEPT_ASIDE:
         runs = [openturns_runs(name, seed, 125) for seed in range(scale(10))]
         print_row(name, f"{np.median(runs):g}")
+
+
+def _marked(model, x, function, drawn):
+    return model.fit(x, function(x), chosen=np.arange(len(x)) >= drawn)
 
 
 def error_ratio(name, seed, first=20, batches=3, batch=8):
@@ -202,9 +243,10 @@ def error_ratio(name, seed, first=20, batches=3, batch=8):
     with warnings.catch_warnings(action="ignore", category=CpceWarning):
         model = ConformalPCE(laws, correlation=np.eye(len(laws)))
         for _ in range(batches):
-            x = np.vstack([x, model.fit(x, function(x)).suggest(batch)])
+            x = np.vstack([x, _marked(model, x, function, first).suggest(batch)])
         ours, random = (
-            np.mean((model.fit(r, function(r)).predict(new) - y) ** 2) for r in (x, drawn)
+            np.mean((_marked(model, own, function, count).predict(new) - y) ** 2)
+            for own, count in ((x, first), (drawn, len(drawn)))
         )
     return ours / random
 
@@ -227,4 +269,4 @@ def overall(scale):
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, development, kept_aside, openturns, overall)
+    run_tables(__doc__, development, kept_aside, regions, openturns, overall)

@@ -34,6 +34,8 @@ LONGEST = [
     "campaign/test_processes.py",
     "model/test_released_models.py",
     "uq/test_propagate.py",
+    "uq/test_checks.py",
+    "campaign/test_goal.py",
     "study/pipeline/test_recovery.py",
     "report/model/test_page.py",
 ]

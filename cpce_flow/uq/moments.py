@@ -25,6 +25,11 @@ _POINTS, _INDEX_POINTS = 2**16, 2**13
 # sizes.
 _NUMBERS, _INDEX_NUMBERS = 2**21, 2**26
 
+_WHERE_RUNS_CRASH = (
+    " They include the inputs at which runs crash, where the expansion means nothing. `propagate` "
+    "leaves those out."
+)
+
 _VARIABLES = {
     "multi_index": (
         ("term", "input"),
@@ -67,7 +72,7 @@ def describe(model: Model) -> xr.Dataset:
             "solver": model.settings.recipe.solver,
             "guarantee": model.guarantee,
             "runs": len(runs.x),
-            "assumption": _assumption(model),
+            "assumption": _assumption(model) + _WHERE_RUNS_CRASH * (runs.crashed is not None),
         },
     )
 

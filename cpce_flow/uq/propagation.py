@@ -1,6 +1,7 @@
 """The statistics of a model's outputs with their error bars, as a labelled dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -9,13 +10,16 @@ import xarray as xr
 
 from cpce_flow.errors import InputError, check_share, counted, listed, warn
 from cpce_flow.model.diagnostics import groups_text, levels_text
+from cpce_flow.model.doubts import run_text
 from cpce_flow.model.model import Model
 from cpce_flow.model.workers import each_in_order
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.kernels.compiler import one_thread
+from cpce_flow.uq.checks import Checked, Source, answer
+from cpce_flow.uq.evidence import Evidence
 from cpce_flow.uq.questions import make_plan, nearest_outputs, paths_to, read_thresholds
 from cpce_flow.uq.samples import Plan
-from cpce_flow.uq.statistics import HIGHEST_LEVEL, STATISTICS, Bars, Question, Subject
+from cpce_flow.uq.statistics import HIGHEST_LEVEL, STATISTICS, Question, Statistic, Subject
 from cpce_flow.uq.tails import Threshold
 
 # No quantile may leave less probability than this beyond it.
@@ -32,6 +36,15 @@ _FEW_SCORES = 10
 _FEW_RUNS = 0.1
 # Outputs that share components are worked on in tasks of this many.
 _TOGETHER = 500
+# What the result says of the bars that do not rest on the model alone. It names this many outputs.
+_ACCOUNTS = {
+    Source.OVERRULED: "The runs contradict the model on {}, so their own plain interval is given.",
+    Source.WIDENED: "The runs contradict the model on {}, so the bar is widened by what it missed.",
+    Source.UNSAMPLED: "The runs by themselves would give another figure for {}. But the model "
+    "predicts them well, so they seem to be no random sample. Mark any that were chosen.",
+    Source.PLAIN: "The model adds nothing to the runs on {}, so their own plain interval is given.",
+}
+_NAMED = 3
 
 
 @one_thread()
@@ -53,28 +66,26 @@ def propagate(
     plan = make_plan(model, inputs, correlation)
     searches = _SEARCHES if plan.thinning > 1 else count
     searched = nearest_outputs(runs.y, thresholds, searches, _RARE_MARGIN)
+    evidence = Evidence.of(model, inputs is None and correlation is None)
     questions = [
-        Question(plan, level, probabilities, t, j in searched) for j, t in enumerate(thresholds)
+        Question(plan, evidence, runs.y[:, j], level, probabilities, t, j in searched)
+        for j, t in enumerate(thresholds)
     ]
     parts = list(slices(count, 1 if model.outputs.n_components is None else _TOGETHER))
     tasks = ((model.select(range(count)[part]), questions[part]) for part in parts)
     answers = list(chain(*each_in_order(_answers, tasks, len(parts), "statistics")))
     bars = {
-        name: Bars(*map(np.array, zip(*(a[name] for a in answers), strict=True)))
-        for name in STATISTICS
+        name: Checked(*map(np.array, zip(*(a[name] for a in answers), strict=True)))
+        for name, each in STATISTICS.items()
+        if name in answers[0] and (any(thresholds) or not each.needs_threshold)
     }
     _warn_of_remote_answers(model, bars, probabilities, thresholds)
     _warn_of_evidence(model, plan)
-    by_output = () if runs.single else ("output",)
-    variables = {
-        name: (
-            (*by_output, *each.dims, "bound"),
-            bars[name].values[0 if runs.single else slice(None)],
-            {"long_name": each.long_name},
-        )
-        for name, each in STATISTICS.items()
-        if any(thresholds) or not each.needs_threshold
-    }
+    by_output, variables = () if runs.single else ("output",), {}
+    for name, (values, *_) in bars.items():
+        each = STATISTICS[name]
+        dims, values = ((), values[0]) if runs.single or each.is_shared else (by_output, values)
+        variables[name] = (*dims, *each.dims, "bound"), values, {"long_name": each.long_name}
     coords: dict[str, Any] = {
         "bound": ["lower", "estimate", "upper"],
         "probability": probabilities,
@@ -85,7 +96,8 @@ def propagate(
     if any(thresholds):
         values = np.array([each.value if each else np.nan for each in thresholds])
         coords["below" if above is None else "above"] = by_output, runs.like_y(values)
-    attrs = {"level": float(level), "guarantee": "none", "assumption": _assumption(model, plan)}
+    sentences = _assumption(model, plan), *_account_of_checks(model, evidence, bars, probabilities)
+    attrs = {"level": float(level), "guarantee": "none", "assumption": " ".join(sentences)}
     return xr.Dataset(variables, coords, attrs)
 
 
@@ -100,57 +112,84 @@ def _read_probabilities(quantiles: Any) -> np.ndarray:
     return np.array(list(dict.fromkeys(given)), dtype=float)
 
 
-def _answers(task: tuple[Model, list[Question]]) -> list[dict[str, Bars]]:
+def _answers(task: tuple[Model, list[Question]]) -> list[dict[str, Checked]]:
     """All statistics of each output of a model.
 
-    An output may have several sets of paths: around a named solver's surrogate, with a higher cap
-    on its logarithm, or without the logarithm. The first set gives the estimate, and the error bar
-    covers the bars of all sets.
+    An output may have several sets of paths: with a higher cap on its logarithm, or from the fits
+    that suit its threshold. The first set gives the estimate, and the bar covers those of all sets.
     """
     model, questions = task
     answers = []
     for j, (paths, question) in enumerate(
         zip(model.paths(jointly=False).outputs, questions, strict=True)
     ):
-        own, reaching = model.outputs.as_fitted(j, paths), paths_to(model, j, question.threshold)
-        usual, failing = (
-            [Subject(view, question) for view in views if view]
-            for views in (
-                [own, paths, paths.capped_above(question.plan.large)],
-                [own, reaching, paths],
-            )
-        )
+        own, raised = model.outputs.as_fitted(j, paths), paths.capped_above(question.plan.large)
+        named, first = Subject(own, question) if own else None, Subject(paths, question)
+        usual = [first] if raised is None else [first, Subject(raised, question)]
+        reaching = paths_to(model, j, question.threshold, paths) if question.threshold else [paths]
+        failing = [first if view is paths else Subject(view, question) for view in reaching]
         answers.append(
             {
-                name: _united(
-                    list(map(each.compute, failing if each.needs_threshold else usual)), own is None
-                )
+                name: answer(name, failing if each.needs_threshold else usual, named)
                 for name, each in STATISTICS.items()
+                if question.plan.crashes or not each.needs_crashes
             }
         )
     return answers
 
 
-def _united(views: Sequence[Bars], first_has_posterior: bool) -> Bars:
-    """Keep the first estimate, in a bar that covers the bars of all sets with a posterior."""
-    values, remote = map(np.array, zip(*views, strict=True))
-    if not first_has_posterior:
-        values[0] = values[0, ..., 1:2]
-    ends = values[..., 0].min(axis=0), values[0, ..., 1], values[..., 2].max(axis=0)
-    return Bars(np.stack(ends, axis=-1), remote.max(axis=0))
+def _account_of_checks(
+    model: Model, evidence: Evidence, bars: Mapping[str, Checked], probabilities: np.ndarray
+) -> Iterator[str]:
+    """Say which bars the runs have replaced or widened, and warn if they contradict the model."""
+    if model.crashes is not None:
+        yield "The statistics of the outputs are for the runs that finish."
+    if evidence.plain(model.runs.y[:, 0]) is None:
+        yield "Too few runs are a random sample of these inputs to give intervals of their own."
+    for source, account in _ACCOUNTS.items():
+        words: dict[int, list[str]] = defaultdict(list)
+        witness = ""
+        for name, (_, sources, runs, _) in bars.items():
+            statistic = STATISTICS[name]
+            own = np.asarray(sources)[: 1 if statistic.is_shared else None]
+            for j, *place in np.argwhere(own == source).tolist():
+                words[j].append(_words(statistic, probabilities[place]))
+                if not witness and (run := np.asarray(runs)[j, *place]) >= 0:
+                    witness = f" The fit to the other runs is far off at {run_text(model, run, j)}."
+        if not words:
+            continue
+        outputs, names = sorted(words), model.runs.outputs
+        parts = [f"the {listed(words[j], most=5)} of {names[j]!r}" for j in outputs[:_NAMED]]
+        if len(outputs) > _NAMED:
+            parts.append(f"and some of {counted(len(outputs) - _NAMED, 'other output')}")
+        text = account.format("; ".join(parts)) + witness
+        if source >= Source.WIDENED:
+            warn("contradicted-bar", text)
+        elif source == Source.UNSAMPLED:
+            warn("undrawn-runs", text)
+        yield text
+
+
+def _words(statistic: Statistic, probability: np.ndarray) -> str:
+    if statistic.dims:
+        return f"{probability.item():.10g} {statistic.label}"
+    return statistic.label + " past the threshold" * statistic.needs_threshold
 
 
 def _warn_of_remote_answers(
     model: Model,
-    bars: Mapping[str, Bars],
+    bars: Mapping[str, Checked],
     probabilities: np.ndarray,
     thresholds: Sequence[Threshold | None],
 ) -> None:
     runs, shares = model.runs, bars["quantiles"].remote
     expected = np.minimum(probabilities, 1 - probabilities) * len(runs.x)
     quantiles = (shares > np.where(expected < 1, _MOSTLY, _WHOLLY)) | (expected < _FEW_RUNS)
+    failure = bars.get("failure_probability")
     remote = {
-        "failure probability": np.greater(bars["failure_probability"].remote, _MOSTLY),
+        "failure probability": np.greater(
+            failure.remote if failure else np.zeros(len(thresholds)), _MOSTLY
+        ),
         "variance": np.greater(bars["std"].remote, _MOSTLY),
         **{f"{p:.10g} quantile": mask for p, mask in zip(probabilities, quantiles.T, strict=True)},
     }

@@ -28,6 +28,7 @@ from cpce_flow.inputs.sampling import (
     in_steps,
     smooth_quantiles,
 )
+from cpce_flow.model.crashes import with_drawn_crashes
 from cpce_flow.model.model import Model
 from cpce_flow.model.paths import OutputPaths
 from cpce_flow.numerics import numbered
@@ -94,20 +95,26 @@ def nearest_outputs(
     return set(sorted(gaps, key=gaps.__getitem__)[:count])
 
 
-def paths_to(model: Model, j: int, threshold: Threshold | None) -> OutputPaths | None:
-    """Other paths for output j, if its usual ones could never reach the threshold."""
-    if threshold is None or not model.outputs.needs_plain_fit(
-        j, model.runs.y[:, j], threshold.value
-    ):
-        return None
-    return model.select([j]).paths({0: threshold.value}).outputs[0]
+def paths_to(
+    model: Model, j: int, threshold: Threshold, usual: OutputPaths | None = None
+) -> list[OutputPaths]:
+    """The paths that tell how often output j fails, the best first. `usual` are the overall."""
+    return [
+        usual if usual and view == "overall" else model.select([j]).paths({0: view}).outputs[0]
+        for view in model.views(j, threshold.value)
+    ]
 
 
 def make_plan(model: Model, given: Any = None, correlation: Any = None) -> Plan:
     """`given` is None, a table of checked points, or distributions to replace the model's."""
     inputs, runs, seed = model.inputs, model.runs, model.settings.seed
     thinning = 4 ** int(np.searchsorted(_MANY_OUTPUTS, len(runs.outputs), "right"))
-    rest = partial(_is_remote, model.region, runs.x, tuple(inputs.labels)), thinning, seed
+    rest = (
+        partial(_is_remote, model.region, runs.x, tuple(inputs.labels)),
+        thinning,
+        seed,
+        model.crashes,
+    )
     if isinstance(given, np.ndarray):
         input_map = _map_of_table(given, seed)
         variants = _variants(input_map, model, np.arange(len(input_map.rows)), (), is_table=True)
@@ -117,6 +124,7 @@ def make_plan(model: Model, given: Any = None, correlation: Any = None) -> Plan:
     declared = dict(enumerate(inputs.distributions or ())) | others
     matrix = read_correlation(pairs if correlation is None else correlation, inputs.names, True)
     tied = np.setdiff1d(inputs.tied, list(others)) if matrix is None else inputs.tied[:0]
+    runs = with_drawn_crashes(runs, inputs)
     order = np.lexsort(runs.x[runs.drawn].T)  # No result may depend on the order of the rows.
     rows, units = runs.x[runs.drawn][order], numbered(runs.units[runs.drawn][order])
     quantiles = tuple(

@@ -13,13 +13,17 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
+from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import DESIGNS, InputMap, conditional_scores
+from cpce_flow.model.regimes import Zone
 from cpce_flow.surrogate.posterior import DRAWS
 
 # A sample consists of this many independent replicates, whose scatter shows its sampling error.
 REPLICATES = 16
 # The points of the large and of the small samples, and the most numbers that a sample may hold.
 _LARGE, _SMALL, _NUMBERS = 2**16, 2**12, 2**22
+# There are no statistics if a smaller share of the runs than this finishes.
+_FEWEST_FINISHING = 0.01
 
 
 def normal_scores(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
@@ -33,6 +37,8 @@ class Sample:
     input_map: InputMap | None  # None takes the scores for the points themselves.
     scores: np.ndarray  # (points, inputs + 1)
     weights: np.ndarray | None = None  # the probability that each point stands for, unless equal
+    # If some runs crash, this is each point's chance to finish, over that of a random point.
+    finishing: np.ndarray | None = None
 
     @property
     def x(self) -> np.ndarray:
@@ -48,14 +54,23 @@ class Sample:
 
     @cached_property
     def masses(self) -> np.ndarray:
-        """The probability that each point stands for."""
+        """The probability that each point stands for, among the runs that finish."""
+        return self.drawn_masses if self.finishing is None else self.drawn_masses * self.finishing
+
+    @property
+    def drawn_masses(self) -> np.ndarray:
         count = len(self.scores)
         return np.full(count, 1 / count) if self.weights is None else self.weights
+
+    @property
+    def is_even(self) -> bool:
+        return self.weights is None and self.finishing is None
 
     def first(self, count: int) -> "Sample":
         count = min(count, len(self.scores))
         weights = None if self.weights is None else self.weights[:count] * len(self.scores) / count
-        return Sample(self.input_map, self.scores[:count], weights)
+        finishing = None if self.finishing is None else self.finishing[:count]
+        return Sample(self.input_map, self.scores[:count], weights, finishing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,26 +102,35 @@ class Pairs:
             if j not in self.input_map.tied:
                 yield j, bool(np.count_nonzero(row) > 1)
 
-    def indices(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def indices(self, values: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Var E[y | xⱼ] and E Var[y | the others], shape (2, inputs, columns); and Var y.
 
-        `values` has shape (parts, points, columns). The inputs that are tied get NaN.
+        `values` has shape (parts, points, columns). The inputs that are tied get NaN. `chances`
+        holds the chance that each run finishes, and a difference counts only as far as its runs do.
         """
+
+        def mean(terms: np.ndarray, *parts: int) -> np.ndarray:
+            weights = np.prod(chances[list(parts)], axis=0) + 1e-300
+            return np.asarray(np.mean(terms * weights, axis=0) / weights.mean(axis=0))
+
         values = values - values[0, :1]
-        one, other, *_ = values = values - values[:2].mean(axis=(0, 1))
-        rest = iter(values[2:])
-        found = np.full((2, len(self.input_map.quantiles), values.shape[-1]), np.nan)
+        values = values - (mean(values[0], 0) + mean(values[1], 1)) / 2
+        found, part = np.full((2, len(self.input_map.quantiles), values.shape[-1]), np.nan), 1
         for j, correlated in self._inputs():
-            change = next(rest) - one
-            first = one * (next(rest) - other) if correlated else other * change
-            found[:, j] = first.mean(axis=0), np.mean(change**2, axis=0) / 2
-        return found, np.mean(values[:2] ** 2, axis=(0, 1))
+            change = values[part := part + 1] - values[0]
+            found[1, j] = mean(change**2, 0, part) / 2
+            if correlated:
+                found[0, j] = mean(values[0] * (values[part := part + 1] - values[1]), 0, 1, part)
+            else:
+                found[0, j] = mean(values[1] * change, 0, 1, part)
+        return found, (mean(values[0] ** 2, 0) + mean(values[1] ** 2, 1)) / 2
 
 
 class SmallSample(NamedTuple):
     sample: Sample
     varied: list[Sample]  # the same scores under each distribution that the inputs might have
     remote: np.ndarray  # (points, ways): whether it lies beyond the runs, in each way that it can
+    masses: np.ndarray  # (points, DRAWS or 1): those of `sample`, under each draw of the crashes
 
 
 @dataclass(frozen=True)
@@ -120,6 +144,7 @@ class Plan:
     is_remote: Callable[[np.ndarray], np.ndarray]  # It gives `SmallSample.remote`.
     thinning: int  # All samples are this many times smaller, because the outputs are many.
     seed: int
+    crashes: Zone | None  # where runs crash, if any did. The statistics are for those that finish.
 
     @property
     def is_thorough(self) -> bool:
@@ -134,6 +159,10 @@ class Plan:
 
     @cached_property
     def large(self) -> Sample:
+        return self.finished(self._drawn)
+
+    @cached_property
+    def _drawn(self) -> Sample:
         rng, n_inputs = self.rng(0), len(self.input_map.quantiles)
         if self.table is None:
             return Sample(self.input_map, normal_scores(self.count(), n_inputs + 1, rng))
@@ -146,14 +175,45 @@ class Plan:
 
     def shrunk(self, sample: Sample) -> SmallSample:
         """The small sample that goes with this large one."""
+        small, likeliest, varied = self._varied(sample)
+        masses = small.masses[:, None]
+        if self.crashes is not None:
+            masses = small.drawn_masses[:, None] * self._drawn_chances(varied) / self.finishing[1]
+        return SmallSample(small, varied, self.is_remote(likeliest.x), masses)
+
+    def _varied(self, sample: Sample) -> tuple[Sample, Sample, list[Sample]]:
         if sample.input_map is None or not self.variants:
             small = sample.first(self.count(_SMALL))
-            return SmallSample(small, [small], self.is_remote(small.x))
+            return small, small, [small]
         small = sample.first(self.count(_SMALL / 4))
-        varied = [replace(small, input_map=input_map) for input_map in self.variants[1:]]
-        return SmallSample(
-            small, varied, self.is_remote(replace(small, input_map=self.variants[0]).x)
-        )
+        likeliest, *varied = (replace(small, input_map=input_map) for input_map in self.variants)
+        return small, likeliest, varied
+
+    def chances(self, points: "Sample | Pairs", draws: range | None = None) -> np.ndarray:
+        """The chance that a run finishes, in a shape that broadcasts to (parts, points, draws)."""
+        if self.crashes is None:
+            return np.ones((2 * len(self.input_map.quantiles) + 2, 1, 1))
+        return special.ndtr([-self.crashes.depths(x, draws) for x in points.parts()]) + 1e-30
+
+    def _drawn_chances(self, varied: list[Sample]) -> np.ndarray:
+        return np.hstack([self.chances(*own)[0] for own in with_draws(varied)])
+
+    @cached_property
+    def finishing(self) -> tuple[float, np.ndarray]:
+        """The share of the runs that finish: by the likeliest zone of crashes, and by each draw."""
+        draws = self._drawn_chances(self._varied(self._drawn)[2]).mean(axis=0)
+        if np.median(draws) < _FEWEST_FINISHING:
+            raise InputError(
+                "Under these inputs nearly all runs would crash, so the outputs have no "
+                "statistics. Check the distributions and their units."
+            )
+        return float(self.chances(self._drawn).mean()), draws
+
+    def finished(self, sample: Sample) -> Sample:
+        """Weigh each point by its chance to finish."""
+        if self.crashes is None:
+            return sample
+        return replace(sample, finishing=self.chances(sample)[0, :, 0] / self.finishing[0])
 
     @cached_property
     def pairs(self) -> tuple[Pairs, Pairs, list[Pairs]]:

@@ -2,9 +2,10 @@
 
 The estimate comes from the surrogate on a large sample. Each path is compared with the surrogate on
 a small sample, and the difference is added. So is a draw of the large sample's own error. The bar
-holds the middle of those sums.
+holds the middle of those sums. If runs crash, each point counts by its chance to finish.
 
-To add a statistic, write a function of a `Subject`, and list it in `STATISTICS` at the end.
+To add a statistic, write a function of a `Subject`, and list it in `STATISTICS` at the end. If
+the runs can check it, add that to `checks.py`.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from scipy import special, stats
 
 from cpce_flow.model.paths import OutputPaths
 from cpce_flow.surrogate.posterior import DRAWS
+from cpce_flow.uq.evidence import Evidence, Plain
 from cpce_flow.uq.samples import REPLICATES, Plan, with_draws
 from cpce_flow.uq.tails import SAMPLING_FACTOR, SHARES, Tail, Target, Threshold, is_rare
 
@@ -24,6 +26,8 @@ from cpce_flow.uq.tails import SAMPLING_FACTOR, SHARES, Tail, Target, Threshold,
 HIGHEST_LEVEL = 0.99
 # This share of a probability is added before its log-odds are taken, so that a bar can reach zero.
 _FLOOR = 0.01
+# If the draws lean to one side of the estimate, the other side is widened by this share of that.
+_LEAN = 1.0
 # A probability's bar is corrected for bias by at most this much, in log-odds.
 _MOST_BIAS = 1.0
 _SAMPLING_ERRORS = SAMPLING_FACTOR * stats.t.ppf(SHARES, REPLICATES - 1) / np.sqrt(REPLICATES)
@@ -31,6 +35,8 @@ _SAMPLING_ERRORS = SAMPLING_FACTOR * stats.t.ppf(SHARES, REPLICATES - 1) / np.sq
 
 class Question(NamedTuple):
     plan: Plan
+    evidence: Evidence
+    y: np.ndarray  # the output at the runs
     level: float
     probabilities: np.ndarray  # whose quantiles are wanted
     threshold: Threshold | None = None
@@ -49,38 +55,74 @@ class Subject:
     paths: OutputPaths
     question: Question
 
+    def at(self, level: float) -> "Subject":
+        """The same subject for bars of another level. It shares the samples that are known."""
+        if level == self.question.level:
+            return self
+        other = Subject(self.paths, self.question._replace(level=level))
+        shared = {"bulk", "failing", "tails", "plain"}
+        vars(other).update({name: vars(self)[name] for name in shared & vars(self).keys()})
+        return other
+
     @cached_property
     def bulk(self) -> Tail:
         """The surrogate and the draws, on the plain samples of the inputs."""
         return Tail.of(self.paths, self.question.plan.large, self.question.plan.small, 1)
 
-    def moment(self, function: Callable[..., np.ndarray]) -> np.ndarray:
-        """The bar of a NumPy reduction, for the output less its first value, which may be huge."""
-        bulk = self.bulk
+    @cached_property
+    def failing(self) -> Tail:
+        """The same, on samples that have enough failures."""
+        question = self.question
+        assert question.threshold is not None
+        return Tail.beyond(self.paths, question.plan, question.threshold, question.search)
 
-        def statistic(values: np.ndarray) -> np.ndarray:
-            return function(values - bulk.many[0], axis=0)
+    @cached_property
+    def tails(self) -> list[tuple[Tail, int, float]]:
+        """For each quantile, the tail that it lies in, that tail's side and its probability."""
+        plan, found = self.question.plan, []
+        sides = {1: self.bulk, -1: self.bulk.mirrored()}
+        for probability in self.question.probabilities:
+            side, share = (1, 1 - probability) if probability > 0.5 else (-1, probability)
+            is_far = is_rare(share, plan)
+            far = is_far and Tail.far(self.paths, plan, side, Target(probability=share))
+            found.append((far or sides[side], side, share))
+        return found
 
-        many = bulk.many[:, None]
-        changes = statistic(bulk.draws) - statistic(bulk.few) + _sampling_errors(many, statistic)
-        return _bar(estimate := statistic(many)[0], estimate + changes, self.question.level)
+    @cached_property
+    def plain(self) -> Plain | None:
+        return self.question.evidence.plain(self.question.y)
+
+    def moment(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """The bar of a function of values and masses, for the output less its first value."""
+        bulk, first = self.bulk, self.bulk.many[0]  # That value may be huge.
+        many, masses = bulk.many[:, None] - first, bulk.large.masses[:, None]
+        few = function(bulk.few[:, None] - first, bulk.small.sample.masses[:, None])
+        changes = function(bulk.draws - first, bulk.small.masses) - few
+        changes = changes + _sampling_errors(function, many, masses)
+        # A sample usually falls short of a long tail, by about as much as its ends contribute.
+        doubled, estimate = masses.copy(), function(many, masses)[0]
+        doubled[[np.argmin(many * masses), np.argmax(many * masses)]] *= 2
+        changes = changes + (function(many, doubled) - estimate) * SHARES
+        return _bar(estimate, estimate + changes, self.question.level)
 
     @cached_property
     def indices(self) -> np.ndarray:
         """The first-order and the total Sobol' indices, in shape (2, inputs, 3)."""
-        paths, (plan, level, *_) = self.paths, self.question
+        paths, plan, level = self.paths, self.question.plan, self.question.level
         (large, small, varied), few = plan.pairs, plan.large.first(1024)
 
-        def shares(values: np.ndarray) -> np.ndarray:
-            parts, whole = large.indices(values)
+        def shares(values: np.ndarray, chances: np.ndarray) -> np.ndarray:
+            parts, whole = large.indices(values, chances)
             return parts / np.where(whole, whole, 1)
 
-        estimate = shares(values := paths.estimate(large))
-        each = [large.indices(paths.draws(*own)) for own in with_draws(varied)]
+        estimate = shares(*(many := (paths.estimate(large), plan.chances(large))))
+        each = [large.indices(paths.draws(*own), plan.chances(*own)) for own in with_draws(varied)]
         parts, whole = (np.concatenate(part, axis=-1) for part in zip(*each, strict=True))
-        changes = parts / np.where(whole, whole, 1) - shares(paths.estimate(small))
-        draws = estimate + (changes + _sampling_errors(values, shares))
-        unexplained = paths.unexplained(few, few.variates)
+        changes = parts / np.where(whole, whole, 1) - shares(
+            paths.estimate(small), plan.chances(small)
+        )
+        draws = estimate + (changes + _sampling_errors(shares, *many))
+        unexplained = paths.unexplained(few, few.variates, few.masses)
         lost = unexplained / np.where(whole + unexplained, whole + unexplained, 1)
         lower = _bar(estimate[..., 0], draws - lost, level)[..., 0]
         upper = _bar(estimate[..., 0], draws + lost, level)[..., 2]
@@ -90,47 +132,66 @@ class Subject:
         return np.clip(np.stack([np.minimum(lower, estimate), estimate, upper], axis=-1), 0, 1)
 
 
+def average(values: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("i...,i...", masses, values) / masses.sum(axis=0))
+
+
+def spread(values: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    return np.sqrt(average((values - average(values, masses)) ** 2, masses))
+
+
 def _mean(subject: Subject) -> Bars:
-    return Bars(subject.bulk.many[0] + subject.moment(np.mean))
+    return Bars(subject.bulk.many[0] + subject.moment(average))
 
 
 def _deviation(subject: Subject) -> Bars:
-    squares = (subject.bulk.few - subject.bulk.few.mean()) ** 2
+    few, masses = subject.bulk.few, subject.bulk.small.sample.masses
+    squares = masses * (few - average(few, masses)) ** 2
     remote = np.max(squares @ subject.bulk.small.remote) / (squares.sum() or 1)
-    return Bars(np.maximum(subject.moment(np.std), 0), remote)
+    return Bars(np.maximum(subject.moment(spread), 0), remote)
 
 
 def _quantiles(subject: Subject) -> Bars:
-    plan, level, probabilities, *_ = subject.question
-    sides = {1: subject.bulk, -1: subject.bulk.mirrored()}
+    probabilities = subject.question.probabilities
     bars, remote = np.empty((len(probabilities), 3)), np.empty(len(probabilities))
-    for k, probability in enumerate(probabilities):
-        side, share = (1, 1 - probability) if probability > 0.5 else (-1, probability)
-        tail = sides[side]
-        if is_rare(share, plan):
-            tail = Tail.far(subject.paths, plan, side, Target(probability=share))
+    for k, (tail, side, share) in enumerate(subject.tails):
         estimate, draws = tail.quantile(share)
-        bars[k], remote[k] = _bar(side * estimate, side * draws, level), tail.remote_share(estimate)
-    # Neighbours may come from different samples and cross slightly, so they are sorted.
-    return Bars(np.sort(bars, axis=0)[probabilities.argsort().argsort()], remote)
+        bars[k] = _bar(side * estimate, side * draws, subject.question.level)
+        remote[k] = tail.remote_share(estimate)
+    return Bars(bars, remote)
 
 
 def _failure(subject: Subject) -> Bars:
-    plan, level, _, threshold, search = subject.question
-    if threshold is None:
+    if (threshold := subject.question.threshold) is None:
         return Bars(np.full(3, np.nan))
-    return failure(Tail.beyond(subject.paths, plan, threshold, search), threshold, level)
+    tail = subject.failing
+    bar = _probability_bar(*tail.probability(threshold.height), subject.question.level)
+    return Bars(bar, tail.remote_share(threshold.height))
 
 
-def failure(tail: Tail, threshold: Threshold, level: float) -> Bars:
-    """The bar of a failure probability. Its errors are factors, so it is built in log-odds."""
-    estimate, draws = tail.probability(threshold.height)
+def _crash(subject: Subject) -> Bars:
+    draws = 1 - subject.question.plan.finishing[1]
+    return Bars(_probability_bar(float(np.median(draws)), draws, subject.question.level))
+
+
+def _failure_or_crash(subject: Subject) -> Bars:
+    if (threshold := subject.question.threshold) is None:
+        return Bars(np.full(3, np.nan))
+    finishing, (estimate, draws) = (
+        subject.question.plan.finishing[1],
+        subject.failing.probability(threshold.height),
+    )
+    estimate, draws = 1 - float(np.median(finishing)) * (1 - estimate), 1 - finishing * (1 - draws)
+    return Bars(_probability_bar(estimate, draws, subject.question.level))
+
+
+def _probability_bar(estimate: float, draws: np.ndarray, level: float) -> np.ndarray:
+    """The errors of a probability are factors, so its bar is built in log-odds."""
     floor = _FLOOR * min(np.mean(draws), 1 - np.mean(draws)) + 1e-14
     middle, odds = (special.logit((p + floor) / (1 + 2 * floor)) for p in (estimate, draws))
     bar = special.expit(_bar(middle, odds, level, _MOST_BIAS)) * (1 + 2 * floor) - floor
     lower, _, upper = np.clip(bar, 0, 1)
-    bar = np.array([min(lower, estimate), estimate, max(upper, estimate)])
-    return Bars(bar, tail.remote_share(threshold.height))
+    return np.array([min(lower, estimate), estimate, max(upper, estimate)])
 
 
 def _bar(
@@ -141,16 +202,17 @@ def _bar(
     lower, upper = ordered[..., outside], ordered[..., -1 - outside]
     # Any error adds to a variance and to both tails, and so does the surrogate's own. So where the
     # draws are biased one way, the truth may lie as far the other way.
-    bias = np.maximum(ordered[..., DRAWS // 2] - estimate, -limit)
+    bias = np.maximum(ordered[..., DRAWS // 2] - estimate, -limit) * _LEAN
     lower, upper = lower - np.maximum(bias, 0), upper - np.minimum(bias, 0)
     return np.stack([np.minimum(lower, estimate), estimate, np.maximum(upper, estimate)], axis=-1)
 
 
-def _sampling_errors(
-    values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
+def _sampling_errors(statistic: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
     """Draw sampling errors from the scatter of the replicates, which alternate on axis −2."""
-    each = [statistic(values[..., k::REPLICATES, :]) for k in range(REPLICATES)]
+    each = [
+        statistic(*(own[..., k % own.shape[-2] :: REPLICATES, :] for own in arrays))
+        for k in range(REPLICATES)
+    ]
     return np.std(each, axis=0, ddof=1) * _SAMPLING_ERRORS
 
 
@@ -160,6 +222,12 @@ class Statistic(NamedTuple):
     long_name: str  # for a dataset
     dims: tuple[str, ...] = ()  # "probability" or "input", if it has a value for each of those
     needs_threshold: bool = False
+    needs_crashes: bool = False
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is the same for all outputs."""
+        return self.needs_crashes and not self.needs_threshold
 
 
 # The variables of `propagate`'s result.
@@ -186,5 +254,15 @@ STATISTICS = {
         "probability",
         "probability that the output lies beyond the threshold",
         needs_threshold=True,
+    ),
+    "crash_probability": Statistic(
+        _crash, "probability of a crash", "probability that a run crashes", needs_crashes=True
+    ),
+    "failure_or_crash_probability": Statistic(
+        _failure_or_crash,
+        "probability of a crash or",
+        "probability that a run crashes, or that its output lies beyond the threshold",
+        needs_threshold=True,
+        needs_crashes=True,
     ),
 }

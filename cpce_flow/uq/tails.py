@@ -14,7 +14,7 @@ from cpce_flow.uq.samples import REPLICATES, Plan, Sample, SmallSample, normal_s
 
 # Sampling errors are widened by this factor. The seed is fixed, so they would otherwise fall
 # outside the bars of every design alike.
-SAMPLING_FACTOR = 2.0
+SAMPLING_FACTOR = 1.5
 # Each draw gets one of these evenly spread probabilities, which sets its sampling error.
 SHARES = (np.random.default_rng(0).permutation(DRAWS) + 0.5) / DRAWS
 # If fewer points of the small sample fail, their count is too rough to divide by.
@@ -25,6 +25,8 @@ _RARE = 2**-7
 _SMALL_PROBABILITY = 0.05
 # The search for a tail also tries errors of this many predictive standard deviations.
 _SEARCH_DEVIATIONS = 1.5
+# It keeps to the points at which a run has more than this chance to finish.
+_LEAST_CHANCE = 0.01
 
 
 # It maps the scores of points to the output, with the sign that makes the wanted tail high.
@@ -55,6 +57,9 @@ class Threshold(NamedTuple):
     def height(self) -> float:
         return self.side * self.value
 
+    def fails(self, y: np.ndarray) -> np.ndarray:
+        return self.side * y > self.height
+
 
 def predicted(paths: OutputPaths, sample: Sample) -> np.ndarray:
     """The surrogate on the sample, with the noise that it leaves unexplained."""
@@ -83,7 +88,7 @@ class Tail:
         """Take samples that crowd where the target is."""
         paths, large = paths.uncapped(), plan.large
         if plan.table is None:
-            large = sample = _far_sample(paths, plan, side, target)
+            large = sample = plan.finished(_far_sample(paths, plan, side, target))
         # Keep the rows with the highest outputs, and as many of the other rows with weights that
         # make up for the rest.
         else:
@@ -91,7 +96,7 @@ class Tail:
             count = len(plan.small.remote) // 2
             rows = np.append(order[:count], np.sort(order[count:])[:count])
             weights = np.repeat([1, len(order) / count - 1], count) / len(order)
-            sample = Sample(None, large.scores[rows], weights)
+            sample = plan.finished(Sample(None, large.scores[rows], weights))
         return cls.of(paths, large, plan.shrunk(sample), side)
 
     @classmethod
@@ -99,7 +104,7 @@ class Tail:
         cls, paths: OutputPaths, plan: Plan, threshold: Threshold, search: bool = True
     ) -> "Tail":
         """Take samples that have enough failures, if it is allowed to `search` for them."""
-        share = np.mean(threshold.side * predicted(paths, plan.large) > threshold.height)
+        share = plan.large.masses @ threshold.fails(predicted(paths, plan.large))
         if search and (
             is_rare(float(share), plan) or (share < _SMALL_PROBABILITY and plan.is_thorough)
         ):
@@ -112,7 +117,7 @@ class Tail:
     def quantile(self, share: float) -> tuple[float, np.ndarray]:
         """The height that this share exceeds, and its draws."""
         many, few, draws = self._descents
-        estimate = float(many.height(share)[0])
+        estimate = self.height(share)
         shares = self._sampled(share, estimate)
         # Nothing bounds a quantile that may lie beyond all points, as for a short table.
         sampled = np.where(shares < many.shares[0, 0] / 2, np.inf, many.height(shares))
@@ -122,21 +127,31 @@ class Tail:
         """The share that exceeds this height, and its draws."""
         masses, failing = self.small.sample.masses, self.few > height
         estimate = min(float(self.large.masses @ (self.many > height)), 1.0)
-        sampled, draws = self._sampled(estimate, height), masses @ (self.draws > height)
+        sampled = self._sampled(estimate, height)
+        draws = np.vecdot(self.small.masses.T, (self.draws > height).T)
         if np.count_nonzero(failing) < _FEW_POINTS:
             return estimate, np.clip(draws + sampled - masses @ failing, 0, 1)
         return estimate, np.minimum(draws * sampled / (masses @ failing), 1)
 
+    def height(self, share: float) -> float:
+        """The surrogate's height that this share exceeds."""
+        return float(self._descents[0].height(share)[0])
+
+    def beyond_masses(self, height: float) -> np.ndarray:
+        """The probability that each point of the small sample adds to what exceeds this height."""
+        return np.asarray(np.mean(self.small.masses * (self.draws > height), axis=1))
+
     def remote_share(self, height: float) -> float:
         """The largest share of what exceeds this height that lies beyond the runs in one way."""
-        masses = self.small.sample.masses * np.count_nonzero(self.draws > height, axis=1)
+        masses = self.beyond_masses(height)
         return float(np.max(masses @ self.small.remote) / (masses.sum() or 1))
 
     @cached_property
     def _descents(self) -> list["_Descent"]:
-        few = self.small.sample.weights
-        each = (self.many[:, None], self.large.weights), (self.few[:, None], few), (self.draws, few)
-        return [_Descent.of(*pair) for pair in each]
+        small, heights = self.small, (self.many[:, None], self.few[:, None], self.draws)
+        many = None if self.large.is_even else self.large.masses[:, None]
+        few = [None] * 2 if small.sample.is_even else [small.sample.masses[:, None], small.masses]
+        return list(map(_Descent.of, heights, [many, *few]))
 
     def _sampled(self, share: float, height: float) -> np.ndarray:
         """Draw what a share of the large sample may stand for, from Jeffreys' posterior."""
@@ -164,7 +179,8 @@ class _Descent(NamedTuple):
         if weights is None:
             return cls(-np.sort(depths), np.arange(1, len(heights) + 1)[None] / len(heights))
         order = np.argsort(depths)
-        return cls(-np.take_along_axis(depths, order, 1), np.cumsum(weights[order], axis=1))
+        shares = np.take_along_axis(weights.T, order, 1).cumsum(axis=1)
+        return cls(-np.take_along_axis(depths, order, 1), shares)
 
     def height(self, share: np.ndarray | float) -> np.ndarray:
         """The height for one share in each column, or for several shares in the only column."""
@@ -184,12 +200,17 @@ def _far_sample(paths: OutputPaths, plan: Plan, side: int, target: Target) -> Sa
     found, and sampled. The weights make up for that, so a poor mixture costs only precision.
     """
 
+    def finished(sample: Sample, values: np.ndarray) -> np.ndarray:
+        return np.where(plan.chances(sample)[0, :, 0] > _LEAST_CHANCE, side * values, -np.inf)
+
     def surrogate(scores: np.ndarray) -> np.ndarray:
-        return side * predicted(paths, Sample(plan.input_map, scores))
+        return finished(sample := Sample(plan.input_map, scores), predicted(paths, sample))
 
     def with_error(scores: np.ndarray) -> np.ndarray:
         sample = Sample((*plan.variants, plan.input_map)[0], scores)
-        return side * paths.offset_by(sample, _SEARCH_DEVIATIONS * sample.variates)[0, :, 0]
+        return finished(
+            sample, paths.offset_by(sample, _SEARCH_DEVIATIONS * sample.variates)[0, :, 0]
+        )
 
     rng, width = plan.rng(2), len(plan.input_map.quantiles) + 1
     found = [subset_simulation(height, width, target, rng) for height in (surrogate, with_error)]

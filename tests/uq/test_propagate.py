@@ -101,7 +101,7 @@ def test_a_forced_logarithm_is_undone():
 
 @pytest.mark.parametrize("name", ["four-branch", "sobol-g"])
 def test_most_bars_hold(name):
-    *held, mean_width, failure_width = np.mean(
+    *held, _, mean_width, failure_width = np.mean(
         [bars.trial(name, seed, size=2**16) for seed in range(100, 104)], axis=0
     )
     assert np.mean(held) >= 0.8

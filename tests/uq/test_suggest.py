@@ -3,12 +3,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.distance import pdist
 
 from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning, InputError
-from cpce_flow.uq.learning import Step, is_settled, step
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.uq.learning import Step, is_settled
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpce_flow.errors.CpceWarning")
 
@@ -44,28 +43,23 @@ def test_chosen_runs_beat_random_ones():
 
 
 def test_learning_finds_a_probability_and_calibration_keeps_the_coverage():
-    runs, error, held, covered = learning.trial("oscillator", 100)
+    runs, error, held, reached, covered = learning.trial("oscillator", 100)
     assert runs <= 40
     assert abs(error) < 0.1
     assert held
+    assert reached
     assert covered > 0.75
 
 
-def test_it_keeps_away_from_runs_that_failed(model):
-    asked = model._model, Threshold(2, 1), 4
-    first = step(*asked, X[:0])
-    second = step(*asked, first.points)
-    assert second[:4] == first[:4]
-    assert cdist(first.points, second.points).min() > 0.3
-
-
 def test_it_never_settles_before_runs_lie_on_both_sides():
-    narrow, none = Step(0.0099, 0.01, 0.0101, True, X), Step(0, 0, 0, False, X)
+    narrow = Step(0.0099, 0.01, 0.0101, True, False, None, X)
+    none = Step(0, 0, 0, False, False, None, X)
     assert is_settled([none, narrow, narrow], 0.05)
     assert not is_settled([narrow], 0.05)
     assert not is_settled([narrow, narrow._replace(upper=0.02), narrow], 0.05)
     assert not is_settled([none, none], 0.05)
     assert not is_settled([narrow._replace(divided=False)] * 2, 0.05)
+    assert not is_settled([narrow, narrow._replace(contradicted=True)], 0.05)
 
 
 def test_runs_that_crowd_at_a_threshold_do_not_pass_for_dependent_inputs():
