@@ -19,9 +19,9 @@ NORMAL = {"law": "normal", "mean": 0, "std": 1}
 TRUTH = stats.norm.sf(7 / 5**0.5)  # Of a + 2 b > 7
 
 
-def write_goal(folder, script=SUM, **keys):
+def write_goal(folder, script=SUM, runs=10, **keys):
     inputs = {"a": NORMAL, "b": NORMAL}
-    return write_campaign(folder, script, inputs=inputs, runs=10, goal={"above": 7} | keys)
+    return write_campaign(folder, script, inputs=inputs, runs=runs, goal={"above": 7} | keys)
 
 
 def test_a_goal_is_reached_calibrated_and_fitted(tmp_path, client, store):
@@ -99,12 +99,52 @@ def test_failed_runs_are_avoided_and_calibration_runs_never_steer(tmp_path, simu
     runs = simulate(write_goal(tmp_path, script, budget=32, **keys))
     steers, done = (runs.purpose != "calibration").values, runs.done.values
     assert not steers[:-4].all()
-    subject, _, _, avoided = given[-1]
+    subject = given[-1][0]
+    avoided = subject.runs.crashed.x
     assert len(avoided)
     np.testing.assert_array_equal(avoided, runs.inputs[steers & ~done])
     np.testing.assert_array_equal(subject.runs.x, runs.inputs[steers & done])
     assert (~steers & done).sum() == 8 < (~steers).sum()
     assert runs.sizes["run"] <= 32
+
+
+POCKET = "awk 'BEGIN { a = {{ a }}; b = {{ b }}; print \"y =\", (a + b < -1.5 ? 9 + b : a + b) }'"
+
+
+def test_calibration_runs_that_contradict_a_verdict_void_it(tmp_path, client, store):
+    """The first runs are given, and all avoid a second region that holds most of the risk."""
+    keys = {"runs": 0, "above": 2.5, "tolerance": 0.2, "batch": 2}
+    campaign = write_goal(tmp_path, POCKET, budget=38, **keys)
+    first = np.random.default_rng(0).normal(size=(14, 2))
+    first = np.abs(first + 0.5) - 0.5
+    np.savetxt(tmp_path / "first.csv", first, delimiter=",", header="a,b", comments="")
+    command = "simulate", campaign, "-o", store, "--scheduler", client.scheduler.address
+    result = cpce(*command, "--points", tmp_path / "first.csv")
+    assert "The calibration runs void the verdict" in result.stdout
+    assert "is reached" not in result.stdout
+    before = load(store).load()
+    assert not json.loads(before.goal)["reached"]
+    assert (before.purpose == "calibration").sum() == 19  # They have steered nothing yet.
+
+    write_goal(tmp_path, POCKET, budget=62, **keys)
+    cpce(*command)
+    runs, count = load(store), before.sizes["run"]
+    assert "calibration" not in runs.purpose[:count].values
+    assert runs.purpose[-19:].values.tolist() == ["calibration"] * 19
+    assert not np.isin(runs.inputs[-19:], before.inputs).any()
+    last, truth = json.loads(runs.goal)["history"][-1], stats.norm(0, 2**0.5).sf([2.5, 1.5]).sum()
+    assert last["lower"] < truth < last["upper"]
+
+
+def test_a_goal_gives_the_risk_with_its_crashes_too(tmp_path, simulate, store):
+    script = f"awk 'BEGIN {{ exit {{{{ a }}}} > 1 }}' || exit 1\n{SUM}"
+    simulate(write_goal(tmp_path, script, above=3, budget=22, calibration_runs=0))
+    lower, _, upper = json.loads(load(store).goal)["with_crashes"]
+    a, b = np.random.default_rng(0).normal(size=(2, 10**6))
+    assert (
+        np.mean(a[a <= 1] + 2 * b[a <= 1] > 3) < lower < np.mean((a > 1) | (a + 2 * b > 3)) < upper
+    )
+    assert "If a crash is a failure, it is" in cpce("status", store).stdout
 
 
 def test_a_goal_on_a_curve_with_labels_and_coarse_runs(tmp_path, simulate, monkeypatch):

@@ -150,7 +150,7 @@ def test_a_failed_run_is_tried_again_only_on_request(tmp_path, client, simulate,
 def test_fit_takes_the_laws_and_says_what_failure_depends_on(tmp_path, simulate, store):
     runs, model = simulate(write_campaign(tmp_path, FAILS_HIGH, runs=50)), tmp_path / "model.zarr"
     account = cpce("fit", store, "-o", model, *QUICK).stdout
-    assert f"{int((~runs.done).sum())} of 50 runs. Failure depends on a, so the guar" in account
+    assert f"{int((~runs.done).sum())} of 50 runs crashed, and that depends on 'a'" in account
     assert "from the declared distributions" in account
     assert ConformalPCE.load(model).describe()["mean"].item() == pytest.approx(1.5)
     assert json_of("validate", model, store)[0]["rows"] == runs.done.sum()

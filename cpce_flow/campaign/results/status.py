@@ -5,7 +5,6 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from cpce_flow.campaign.results.plan import CALIBRATION
 from cpce_flow.campaign.results.records import Records
@@ -15,7 +14,6 @@ from cpce_flow.formats.binary.campaign_store import StoredRuns
 from cpce_flow.storage.lock import holder
 
 _KINDS, _LOG_LINES = 5, 4
-_FALSE_ALARMS = 0.02
 
 
 def status_text(stored: StoredRuns, running: str | None = None) -> str:
@@ -62,9 +60,13 @@ def goal_lines(stored: StoredRuns) -> list[str]:
     """The last estimate, whether the goal is reached, and whether calibration runs are lacking."""
     if not (goal := stored.goal):
         return []
-    lines = [f"Goal, after {step_text(goal, goal['history'][-1])}"]
+    lines = [f"Goal, after {step_text(goal, goal | goal['history'][-1])}"]
     if goal["reached"]:
-        lines.append(f"The tolerance of {goal['tolerance']:g} is reached.")
+        lines.append(
+            f"The tolerance of {goal['tolerance']:g} is reached"
+            + ", for the runs that finish" * ("with_crashes" in goal)
+            + "."
+        )
     elif not goal["out_of_budget"]:
         return lines
     return lines + goal_shortfalls(stored)
@@ -72,6 +74,8 @@ def goal_lines(stored: StoredRuns) -> list[str]:
 
 def goal_shortfalls(stored: StoredRuns) -> list[str]:
     goal, lines = stored.goal, []
+    if goal.get("refuted"):
+        lines.append(refutation_text(goal["refuted"]))
     if goal["out_of_budget"]:
         cause = f"before the tolerance of {goal['tolerance']:g} was reached"
         if not goal["divided"]:
@@ -88,10 +92,20 @@ def goal_shortfalls(stored: StoredRuns) -> list[str]:
 
 def step_text(goal: dict[str, Any], step: dict[str, Any]) -> str:
     side = f"< {goal['below']:g}" if goal["above"] is None else f"> {goal['above']:g}"
-    return (
-        f"{counted(step['runs'], 'run')}: P({goal['output']} {side}) = {step['estimate']:.3g}, "
-        f"with a bar from {step['lower']:.3g} to {step['upper']:.3g}."
-    )
+    text = f"{counted(step['runs'], 'run')}: P({goal['output']} {side}) = "
+    text += _bar_text([step["lower"], step["estimate"], step["upper"]])
+    text += " The runs contradict the model, and have widened it." * bool(step.get("contradicted"))
+    if both := step.get("with_crashes"):
+        text += f" If a crash is a failure, it is {_bar_text(both)}"
+    return text
+
+
+def refutation_text(bar: list[float]) -> str:
+    return f"The calibration runs void the verdict. With them, the probability is {_bar_text(bar)}"
+
+
+def _bar_text(bar: list[float]) -> str:
+    return "{1:.3g}, with a bar from {0:.3g} to {2:.3g}.".format(*bar)
 
 
 def failure_lines(runs: StoredRuns) -> list[str]:
@@ -109,24 +123,3 @@ def failure_lines(runs: StoredRuns) -> list[str]:
     if more := sum(map(len, common[_KINDS:])):
         lines.append(f"  {counted(more, 'more run')}, with their reasons in the variable `failure`")
     return lines
-
-
-def inputs_of_failure(runs: StoredRuns) -> list[str]:
-    """The inputs in which the failed runs differ from the others by more than chance.
-
-    Ranks show failure at one end, their distance from the middle at both, and a label shows itself.
-    """
-    failed, labels = list(runs.failures), runs.inputs.labels_by_name
-    if not failed or not runs.done.any():
-        return []
-    x, n = runs.read("inputs")[[*failed, *np.flatnonzero(runs.done)]], len(failed)
-    chances = []
-    for name, column in zip(runs.inputs.names or (), x.T, strict=True):
-        if name in labels:
-            for has in (column == code for code in np.unique(column)):
-                chances.append((name, stats.hypergeom.sf(has[:n].sum() - 1, len(x), has.sum(), n)))
-        elif np.ptp(column):
-            ranks = stats.rankdata(column) - (len(x) + 1) / 2
-            for trait in (each for each in (ranks, np.abs(ranks)) if np.ptp(each)):
-                chances.append((name, stats.mannwhitneyu(trait[:n], trait[n:]).pvalue))
-    return list(dict.fromkeys(name for name, p in chances if p * len(chances) < _FALSE_ALARMS))
