@@ -8,9 +8,8 @@ import numpy as np
 
 from cpce_flow.campaign.results.layout import UNLIKE_OTHERS
 from cpce_flow.campaign.results.plan import CALIBRATION, CHOSEN
-from cpce_flow.campaign.results.status import inputs_of_failure
 from cpce_flow.conformal.methods import METHODS
-from cpce_flow.errors import InputError, listed, warn
+from cpce_flow.errors import InputError, warn
 from cpce_flow.formats.binary.campaign_store import StoredRuns, read_campaign_store
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.runs.runs import Quantity
@@ -104,18 +103,10 @@ def warn_of_design(stored: StoredRuns, purposes: np.ndarray) -> None:
         )
 
 
-def failure_fact(stored: StoredRuns) -> str:
-    if not stored.failures:
+def unlike_fact(stored: StoredRuns) -> str:
+    if not any(UNLIKE_OTHERS in reason for reason in stored.failures.values()):
         return ""
-    count = f"{len(stored.failures):,} of {len(stored.failures) + stored.done.sum():,} runs"
-    if any(UNLIKE_OTHERS in reason for reason in stored.failures.values()):
-        return (
-            f"{count}. The simulator finished some, whose results are unlike those of the others. "
-            "Until `cpce status` shows none of those, the runs that are left are no random sample"
-        )
-    if inputs := inputs_of_failure(stored):
-        return (
-            f"{count}. Failure depends on {listed(inputs)}, so the guarantee is for runs that "
-            "succeed, and says nothing of where they fail"
-        )
-    return f"{count}, in no pattern that one input shows"
+    return (
+        "The simulator finished some, whose results are unlike those of the others. Until `cpce "
+        "status` shows none of those, the runs that are left are no random sample"
+    )

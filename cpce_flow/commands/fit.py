@@ -14,15 +14,16 @@ import pandas as pd
 
 from cpce_flow.campaign.results.plan import CALIBRATION, CHOSEN, DESIGN
 from cpce_flow.commands.campaign_runs import (
-    failure_fact,
     kept_inputs,
     own_coarse_runs,
     quantities,
     refuse_chosen,
     stored_purposes,
     target_columns,
+    unlike_fact,
     warn_of_design,
 )
+from cpce_flow.commands.crashes import read_crashes
 from cpce_flow.commands.describe import facts, outputs_table
 from cpce_flow.commands.destination import check_destination
 from cpce_flow.commands.known_runs import read_known_runs
@@ -36,6 +37,7 @@ from cpce_flow.formats.runs.complete import Runs, read_runs
 from cpce_flow.formats.table import Reading
 from cpce_flow.inputs.distributions import in_logarithm
 from cpce_flow.inputs.model import InputModel
+from cpce_flow.model.crashes import crashes_text
 from cpce_flow.model.diagnostics import USUAL_LEVEL, model_facts
 from cpce_flow.model.fitting import fit
 from cpce_flow.model.model import Model
@@ -126,8 +128,14 @@ def fit_files(
         calibration=purpose == CALIBRATION if CALIBRATION in purpose else None,
         chosen=purpose == CHOSEN,
         coarse=None if cheap is None else (cheap.x, cheap.y),
+        places=[
+            f"{p.inputs.table.places([line])} of {p.inputs.table.source}"
+            for p in parts
+            for line in p.lines
+        ],
     )
-    arranged = replace(arranged, quantities=quantities(stored) if stored else ())
+    crashed = read_crashes(parts, purposes, inputs)
+    arranged = replace(arranged, quantities=quantities(stored) if stored else (), crashed=crashed)
     if stored and calibration is None and not chosen:
         warn_of_design(stored, purpose)
     with joblib.parallel_config(n_jobs=workers):
@@ -140,7 +148,11 @@ def fit_files(
         )
     _save(replace(model.fitted, warnings=kept_warnings()), destination)
     account = [*_table_facts(parts, cheap, len(model.fitted.runs.x)), *model_facts(model.fitted)]
-    account.insert(1, ("Failed", failure_fact(stored) if stored else ""))
+    if (zone := model.fitted.crashes) is not None:
+        unlike = unlike_fact(stored) if stored else ""
+        account.insert(
+            1, ("Crashes", f"{crashes_text(arranged, inputs, zone)}. {unlike}".strip(" ."))
+        )
     account.append(("Saved", str(destination)))
     return f"{facts(account)}\n\n{outputs_table(model)}"
 

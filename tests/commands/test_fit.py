@@ -39,7 +39,7 @@ def test_fit_gives_an_account_of_columns_rows_model_error_and_guarantee():
     model = ConformalPCE.load("model.zarr")
     for line in (
         r"Runs +48 of 50 rows of runs.csv",
-        r"Left out +lines 5, 9",
+        r"Crashed +lines 5, 9",
         r"Inputs +span, load",
         r"Outputs +sag",
         r"Not used +run \(row id\)",

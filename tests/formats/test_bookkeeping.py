@@ -218,8 +218,12 @@ def test_marked_rows_are_crashes(plate, write, name, good, bad, result):
     with pytest.warns(CpceWarning, match="3 of 40 runs, which crashed.* lines 6, 13, 25"):
         runs = read(write(table))
     assert_runs(runs, plate[~LOST])
-    assert (runs.crashed.index.tolist(), runs.left_out.tolist()) == ([6, 13, 25], [])
-    np.testing.assert_array_equal(runs.crashed, plate[INPUTS][LOST])
+    lines = runs.crashed.index.tolist(), runs.left_out.tolist()
+    if bad == "RUNNING":  # Such a run may yet finish.
+        assert lines == ([], [6, 13, 25])
+    else:
+        assert lines == ([6, 13, 25], [])
+        np.testing.assert_array_equal(runs.crashed, plate[INPUTS][LOST])
 
 
 @pytest.mark.parametrize(

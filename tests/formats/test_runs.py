@@ -148,7 +148,8 @@ def test_rows_with_a_missing_value_are_counted_with_their_lines(frame, save):
     with pytest.warns(CpceWarning, match=r"3 of 12 rows.*'a' \(2\), 'y' \(2\): lines 2, 6, 13\."):
         runs = read_runs(save(holed), reading=Reading(missing=("-999", "crash")))
     assert_runs(runs, frame.drop([0, 4, 11]))
-    assert runs.left_out.tolist() == [2, 6, 13]
+    # A row that has its inputs and no output is a crash.
+    assert (runs.left_out.tolist(), runs.crashed.index.tolist()) == ([2, 6], [13])
 
 
 def test_an_ignored_column_costs_no_row(frame, save):

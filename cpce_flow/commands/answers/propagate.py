@@ -134,7 +134,12 @@ def _read_samples(model: TableModel, source: str, reading: Reading) -> np.ndarra
 
 def _records(found: xr.Dataset, threshold: Threshold | None) -> Iterator[Record]:
     """One for each number with its bar. All have the same keys."""
-    found = found.transpose("output", ..., "bound")
+    shared = {
+        n: found[n].expand_dims(output=found["output"])
+        for n in found.data_vars
+        if "output" not in found[n].dims
+    }
+    found = found.assign(shared).transpose("output", ..., "bound")
     arrays = {str(name): found[name].values for name in found.data_vars}
     places = {
         dim: [{dim: each} for each in found[dim].values.tolist()]

@@ -32,7 +32,7 @@ class Runs:
     outputs: Part
     unused: dict[str, str]  # Why each other column was passed over
     grouping: dict[str, int]  # The columns that were named as groups, in the file of the inputs
-    crashed: pd.DataFrame  # The inputs of the runs that are marked as crashed, by their lines
+    crashed: pd.DataFrame  # The inputs of the runs that ended without a result, by their lines
     all_lines: np.ndarray  # Those of every run in the file of the inputs
     matched_by: tuple[str, ...]  # The columns of ids that paired it with the file of the outputs
     guessed: bool  # Whether the output was chosen among several columns by its place
@@ -51,7 +51,7 @@ class Runs:
 
     @property
     def left_out(self) -> np.ndarray:
-        """The lines that are neither used nor marked as crashes."""
+        """The lines that are neither used nor crashes."""
         return np.setdiff1d(self.all_lines, [*self.lines, *self.crashed.index])
 
 
@@ -127,10 +127,11 @@ def _without_totals(table: Table, rows: Rows) -> tuple[Table, Rows]:
 def complete_runs(files: Files, roles: Roles, ignore: Collection[str] = (), mend: str = "") -> Runs:
     """Keep the rows that did not crash and in which nothing is missing, and check their cells.
 
-    A column to `ignore` marks no crash.
+    A column to `ignore` marks no crash. A run that has all its inputs and lacks an output has
+    crashed too.
     """
-    crashed = find_crashes(roles.inputs, roles.outputs, ignore)
-    inputs, outputs = roles.inputs.only(~crashed), roles.outputs.only(~crashed)
+    marked, waiting = find_crashes(roles.inputs, roles.outputs, ignore)
+    inputs, outputs = roles.inputs.only(~marked), roles.outputs.only(~marked)
     for part in (inputs, outputs):
         refuse_unread(part.table, part.columns, part.coded, mend if part is inputs else "")
     gaps = np.isnan(np.hstack([inputs.values, outputs.values]))
@@ -140,6 +141,8 @@ def complete_runs(files: Files, roles: Roles, ignore: Collection[str] = (), mend
     for part in (inputs, outputs):
         doubts.warn_of_codes(part, keep)
     doubts.warn_of_a_row_of_headings(inputs, outputs)
+    crashed = marked & ~waiting
+    crashed[~marked] = ~keep & ~gaps[:, : len(inputs.names)].any(axis=1)
     x, y = inputs.frame(keep), outputs.frame(keep)
     return Runs(
         x,

@@ -198,10 +198,15 @@ def _labels(name: str, texts: Sequence[str]) -> tuple[dict[str, str], str] | Non
     return {text: weaker.get(meaning, meaning) for text, meaning in meanings.items()}, "text"
 
 
-def find_crashes(inputs: Part, outputs: Part, ignore: Collection[str]) -> np.ndarray:
-    """Which rows a column marks as crashed, pruned or unfinished. A warning gives their lines."""
+def find_crashes(
+    inputs: Part, outputs: Part, ignore: Collection[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows a column marks as crashed, pruned or unfinished, and which are just unfinished.
+
+    A warning gives their lines.
+    """
     y = outputs.rows.values[:, outputs.columns]
-    crashed, doubts = np.zeros(len(y), dtype=bool), []
+    (crashed, waiting), doubts = np.zeros((2, len(y)), dtype=bool), []
     for table, rows in {part.table: part.rows for part in (inputs, outputs)}.items():
         used = {n for part in (inputs, outputs) if part.table is table for n in part.columns}
         states = {n: state for n, state in find_states(table, rows).items() if n not in used}
@@ -212,6 +217,8 @@ def find_crashes(inputs: Part, outputs: Part, ignore: Collection[str]) -> np.nda
             show = partial(_marked, table, rows.lines, column, state)
             doubts += [(table, show, unclear, _UNCLEAR), (table, show, blank, _doubt_of_blanks())]
             crashed |= lost
+            texts = [t for t in state.meanings if re.fullmatch(_LABELS["unfinished"], words(t))]
+            waiting |= lost & np.isin(state.cells, texts)
             mend = f"rename that column, or give it to {option('ignore')}"
             if crashed.all():
                 raise InputError(
@@ -227,7 +234,7 @@ def find_crashes(inputs: Part, outputs: Part, ignore: Collection[str]) -> np.nda
     for table, show, marked, doubt in doubts:
         if (fitted := marked & ~crashed & ~np.isnan(y).any(axis=1)).any():
             warn("suspect-values", f"{table.source}: {show(fitted)}. {doubt}")
-    return crashed
+    return crashed, waiting
 
 
 def _doubt_of_blanks() -> str:

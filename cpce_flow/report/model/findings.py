@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from cpce_flow.errors import CpceWarning, InputError, keeping_warnings, kept_warnings, warn
+from cpce_flow.model.crashes import crashes_text
 from cpce_flow.model.diagnostics import groups_text, warn_of_results, warn_of_structure
 from cpce_flow.model.model import Model
 from cpce_flow.model.validation import Check, checked_levels, cross_validate
@@ -40,6 +41,7 @@ class Findings:
     statistics: xr.Dataset | None  # of `propagate`, always with the dimension `output`
     refusal: str  # why there are none
     goal: dict[str, Any]  # of the campaign that chose the runs, if one did
+    is_contradicted: bool = False  # whether the runs contradict the model on any statistic
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,6 +61,16 @@ class Findings:
         return (
             self.fitted.guarantee == self.fitted.outputs.predictor.guarantee and not self.unheeded
         )
+
+    @cached_property
+    def crashes(self) -> str:
+        """How many runs crashed and on what that depends, if any did."""
+        fitted = self.fitted
+        return crashes_text(fitted.runs, fitted.inputs, fitted.crashes) if fitted.crashes else ""
+
+    @property
+    def crashes_depend(self) -> bool:
+        return "depends on" in self.crashes
 
     @property
     def checks(self) -> list[Check]:
@@ -203,10 +215,11 @@ class Findings:
     def bars(self, name: str, outputs: int | np.ndarray | list[int], **where: Any) -> np.ndarray:
         """The lower bounds, estimates and upper bounds of a statistic, along the first axis."""
         assert self.statistics is not None
-        found = self.statistics[name].isel(output=outputs).sel(where)
+        found = self.statistics[name].isel(output=outputs, missing_dims="ignore").sel(where)
         return found.transpose("bound", "output", ..., missing_dims="ignore").values
 
 
+@keeping_warnings()
 def examine(
     fitted: Model,
     n_outputs: int,
@@ -226,7 +239,19 @@ def examine(
     if statistics is not None and "output" not in statistics.dims:
         statistics = statistics.expand_dims("output")
     own = cross_validate(fitted, checked_levels(_held_out_level(fitted, level)))
-    return Findings(fitted, n_outputs, level, threshold, own, held_back, statistics, refusal, goal)
+    is_contradicted = any(said.code == "contradicted-bar" for said in kept_warnings())
+    return Findings(
+        fitted,
+        n_outputs,
+        level,
+        threshold,
+        own,
+        held_back,
+        statistics,
+        refusal,
+        goal,
+        is_contradicted,
+    )
 
 
 def _held_out_level(fitted: Model, level: float) -> float:

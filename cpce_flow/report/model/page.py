@@ -118,6 +118,12 @@ def _numbers(found: Findings, j: int) -> Iterator[tuple[str, str]]:
     bars = {"Mean": found.bars("mean", j), "Standard deviation": found.bars("std", j)}
     if threshold := found.threshold_of(j):
         bars[f"Chance of going {threshold}"] = found.bars("failure_probability", j)
+    if found.crashes:
+        bars["Chance of a crash"] = found.bars("crash_probability", j)
+    if found.crashes and threshold:
+        bars[f"Chance of a crash, or of going {threshold}"] = found.bars(
+            "failure_or_crash_probability", j
+        )
     for label, share in ("5% quantile", 0.05), ("Median", 0.5), ("95% quantile", 0.95):
         bars[label] = found.bars("quantiles", j, probability=share)
     for label, bar in bars.items():

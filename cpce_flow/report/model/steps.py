@@ -23,6 +23,11 @@ _DOMINANT = 0.5  # One run's share of the squared error that calls for a look at
 
 def helpful_steps(found: Findings, uses: list[Use]) -> Iterator[str]:
     yield from _mend_intervals(found)
+    if found.crashes_depend:
+        yield (
+            "Find out why runs crash. If the system itself gives way there, count a crash as a "
+            "failure. If only the solver does, mend it and make those runs again."
+        )
     if unseen := unseen_inputs(found):
         yield f"Check the distribution of {unseen}. If it is right, add runs drawn from it."
     yield from _mend_predictions(found)
@@ -80,8 +85,8 @@ def _mend_predictions(found: Findings) -> Iterator[str]:
         value = check.truth[np.argmax(squares), worst]
         yield (
             f"Look at the run in which {found.names[worst]} is {value:.6g}: it alone makes up "
-            f"{percentage(squares.max() / squares.sum())} of the squared error. If it failed, "
-            "remove it. If it is right, add runs like it."
+            f"{percentage(squares.max() / squares.sum())} of the squared error. If it went wrong, "
+            "mark it as crashed. If it is right, add runs like it."
         )
     if not fitted.settings.recipe.is_free:
         yield "Fit again with the default solver and degree, which are often more accurate."

@@ -64,10 +64,13 @@ def _predictions(found: Findings) -> Use:
             f"most {_share(found.relative_errors[worst])} of the standard deviation, for "
             f"{found.names[worst]}." + f" Use no single prediction of {weak}." * bool(weak)
         )
+    if crashes := found.crashes:
+        reason += f" {crashes}, so the model speaks only for runs that finish."
+        answer = CARE if answer == YES and found.crashes_depend else answer
     if found.unheeded:
         reason += " That flatters the model, as runs were left out one by one."
     elif found.fitted.runs.lack_calibration and found.held_back is None:
-        reason += " The runs were chosen, so new points may have other errors."
+        reason += " The runs were chosen, or look so. New points may have other errors."
     elif found.is_bare_grid:
         reason += " No run has tested it between the factor levels."
     else:
@@ -116,7 +119,7 @@ def _promise(found: Findings) -> tuple[str, str]:
     if fitted.guarantee == NONE:
         why = f"The method {fitted.settings.method} has no guarantee for these runs"
         if fitted.runs.lack_calibration:
-            why = "The runs were chosen, and none was drawn at random, so there is no guarantee"
+            why = "The runs were chosen or look so, and none calibrates, so there is no guarantee"
         return NO, f"{why}. Intervals may cover far less than their level."
     if np.isinf(found.held_out.widths).any() and _are_unbounded(found):
         return CARE, "Many are unbounded: the refit of full conformal follows any trial output."
@@ -152,8 +155,13 @@ def _statistics(found: Findings, predictions: str) -> Iterator[Use]:
                 f" The runs leave out many likely values of {unseen}, so the model extrapolates."
             )
             uses[0] = uses[0]._replace(reason=uses[0].reason + beyond)
+        if found.is_contradicted:
+            uses[0] = uses[0]._replace(
+                reason=f"{uses[0].reason} The runs contradict the model on some of the statistics."
+            )
+        has_doubts = predictions == NO or found.unheeded or unseen or found.is_contradicted
         for use in uses:
-            doubtful = use.answer == YES and (predictions == NO or found.unheeded or unseen)
+            doubtful = use.answer == YES and has_doubts
             yield use._replace(answer=CARE) if doubtful else use
 
 
@@ -229,6 +237,13 @@ def _failure(found: Findings, j: int) -> Use:
             f"{'Every' if fails.any() else 'No'} run went {threshold.side} it, so the model "
             "extrapolates to reach the threshold."
         )
+    if found.crashes:
+        lower, estimate, upper = with_bar(*found.bars("failure_or_crash_probability", j))
+        reason += (
+            " That is among the runs that finish. If a crash is a failure, it is "
+            f"{estimate} ({lower} to {upper})."
+        )
+        answer = CARE if answer == YES and found.crashes_depend else answer
     if threshold == Threshold.of_goal(found.goal) and not found.goal["reached"]:
         answer = CARE if answer == YES else answer
         reason += " The campaign that chose the runs ended short of its tolerance."

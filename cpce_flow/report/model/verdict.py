@@ -26,6 +26,8 @@ class Verdict:
 def verdict(found: Findings) -> Verdict:
     predictions, intervals, *_ = uses = judge_uses(found)
     answer, headline = _headline(found, predictions.answer, intervals.answer)
+    if found.crashes:
+        headline += f" {found.crashes}. The model says nothing of their results."
     return Verdict(answer, headline, uses, list(helpful_steps(found, uses))[:_MOST_STEPS])
 
 
