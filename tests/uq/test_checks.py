@@ -102,6 +102,14 @@ def test_under_other_inputs_the_runs_are_not_counted():
     assert "Too few runs are a random sample" in found.assumption
 
 
+def test_skewed_noise_keeps_its_shape():
+    noise = stats.expon(-1)
+    y = 10 * X[:, 0] + noise.rvs(60, random_state=0)
+    found = ConformalPCE([NORMAL] * 3).fit(X, y).propagate([stats.norm(0, 1e-3)] * 3)
+    low, middle, high = found.quantiles[:, 1].values
+    assert high - middle > 1.7 * (middle - low)  # The true ratio is 3.6, and a normal one is 1.
+
+
 def test_a_poor_fit_gets_the_plain_interval():
     y = np.random.default_rng(2).uniform(size=60)
     found = ConformalPCE([NORMAL] * 3).fit(X, y).propagate()

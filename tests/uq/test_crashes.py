@@ -77,10 +77,13 @@ def test_inferred_distributions_include_the_crashed_runs():
     assert found.crash_probability[1] == pytest.approx(np.mean(~DONE), abs=0.04)
 
 
-def test_a_zone_is_not_ruled_out_among_random_crashes():
-    done = (X.a < 1.3) & (np.random.default_rng(5).random(70) > 0.25)
-    found = ConformalPCE(LAWS).fit(X[done], Y[done], crashed=X[~done]).propagate()
-    assert found["mean"][0] < A[A < 1.3].mean() < found["mean"][2]
+def test_a_sharp_zone_is_found_among_random_crashes():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=(200, 2))
+    done = (x[:, 0] < 1.2) & (rng.random(200) > 0.25)
+    model = ConformalPCE(degree=1, solver="ols").fit(x[done], x[done, 1], crashed=x[~done])._model
+    chances = special.ndtr(model.crashes.depths(np.array([[-1.5, 0], [0.9, 0], [1.5, 0]])))
+    assert chances[:, 0] == pytest.approx([0.25, 0.25, 1], abs=0.08)
 
 
 def test_inputs_under_which_all_runs_crash_are_refused(model):
