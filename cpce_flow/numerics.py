@@ -52,6 +52,11 @@ def numbered(labels: np.ndarray) -> np.ndarray:
     return first.argsort().argsort()[places]
 
 
+def renumbered(groups: np.ndarray) -> np.ndarray:
+    """Number the groups from 0 again, and keep −1 for the runs that are never left out."""
+    return np.unique(np.append(groups, -1), return_inverse=True)[1][:-1] - 1
+
+
 def midrange(y: np.ndarray) -> Any:
     """The middle of each row's range. Unlike the mean, it leaves exact zeros of a constant row."""
     return (y.min(axis=-1) + y.max(axis=-1)) / 2

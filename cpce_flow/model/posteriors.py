@@ -14,6 +14,7 @@ from cpce_flow.conformal.folds import fit_folds, fold_labels
 from cpce_flow.conformal.predictor import Predictor
 from cpce_flow.model.chosen import Context
 from cpce_flow.model.regimes import find_atoms
+from cpce_flow.numerics import renumbered
 from cpce_flow.surrogate.links import likeliest_link
 from cpce_flow.surrogate.parts import Surrogate
 from cpce_flow.surrogate.posterior import with_posterior_terms
@@ -125,7 +126,7 @@ def _checked_fit(
 
 
 def _subset(training: Training, rows: np.ndarray) -> Training:
-    groups = np.unique(np.append(training.units[rows], -1), return_inverse=True)[1][:-1] - 1
+    groups = renumbered(training.units[rows])
     return replace(training, x=training.x[rows], y=training.y[rows], groups=groups, ignored=None)
 
 

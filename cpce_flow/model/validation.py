@@ -13,6 +13,7 @@ from cpce_flow.conformal.metrics import coverage_interval, covered
 from cpce_flow.conformal.ranks import Ranking, bounds_around
 from cpce_flow.model.model import Model
 from cpce_flow.model.separate import Separate
+from cpce_flow.numerics import renumbered
 
 _TARGETS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
@@ -129,7 +130,7 @@ def _calibrated_again(model: Model, levels: Sequence[float]) -> Check:
     bounded = np.ones(len(levels), dtype=bool)
     for fold, (j, output) in product(range(count), enumerate(model.outputs.each)):
         out = labels == fold
-        rest = None if groups is None else _renumbered(groups[~out])
+        rest = None if groups is None else renumbered(groups[~out])
         training = replace(whole, x=x[~out], y=y[~out, j], groups=rest, low_fidelity=output.coarse)
         predictor = calibrate(settings.method, training, settings.options, np.random.default_rng(0))
         found = predictor.bounds(x[out], levels)
@@ -152,8 +153,3 @@ def _calibrated_again(model: Model, levels: Sequence[float]) -> Check:
         bounded,
         runs.units[rows],
     )
-
-
-def _renumbered(groups: np.ndarray) -> np.ndarray:
-    """Number the groups from 0 again, and keep −1 for the runs that are never left out."""
-    return np.unique(np.append(groups, -1), return_inverse=True)[1][:-1] - 1

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 from sklearn.metrics import pairwise_distances_argmin
 
+from cpce_flow.conformal.metrics import coverage_interval
 from cpce_flow.model.model import Model
 from cpce_flow.model.paths import OutputPaths
 from cpce_flow.model.regimes import Coordinates
@@ -35,9 +36,8 @@ _NO_SAMPLE = {"contradicted-distribution", "outside-support"}
 
 def share_interval(share: float, count: int, level: float) -> np.ndarray:
     """The interval of Clopper and Pearson (1934) for a share of `count` draws, and that share."""
-    yes, outside = round(count * share, 9), (1 - level) / 2
-    lower = special.betaincinv(yes, count - yes + 1, outside) if yes > 0 else 0.0
-    upper = special.betaincinv(yes + 1, count - yes, 1 - outside) if yes < count else 1.0
+    yes = round(count * share, 9)
+    lower, upper = coverage_interval(yes, count, level)
     return np.array([lower, yes / count, upper])
 
 
