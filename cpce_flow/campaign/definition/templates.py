@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from cpce_flow import expressions
 from cpce_flow.campaign.definition.points import Space, number_text, shortened
 from cpce_flow.campaign.definition.quoting import is_plain, quoted
 from cpce_flow.errors import InputError, unknown, warn
+from cpce_flow.expressions import parsing
+from cpce_flow.parsing.evaluation import FUNCTIONS, Expression
 from cpce_flow.formats.keys import within
 from cpce_flow.inputs.distributions import in_logarithm
 
@@ -35,7 +36,7 @@ class Placeholder:
     text: str  # What stands between the braces
     place: str  # Where it first stands, for messages
     name: str | None  # Unless it is an expression
-    expression: expressions.Expression | None
+    expression: Expression | None
     form: str  # As in Python's `format`
 
     @property
@@ -104,7 +105,7 @@ class Filling:
         if not _FORMAT.fullmatch(form):
             raise InputError(f"{form!r} is no format. Write one such as 10.4f, .6e, 8d or 12s.")
         is_name = body in self._known
-        expression = None if is_name else expressions.parse(body, self._known)
+        expression = None if is_name else parsing.parse(body, self._known)
         if expression and isinstance(expression.tree, ast.Name) and expression.names:
             body, expression = expression.names[0], None
         found = Placeholder(text, place, None if expression else body, expression, form)
@@ -113,20 +114,20 @@ class Filling:
 
     def _is_ours(self, body: str, place: str) -> bool:
         """Whether it is meant for us, even if it has a mistake."""
-        if re.fullmatch(r"[^\W\d]\w*", body) and body not in expressions.CONSTANTS:
+        if re.fullmatch(r"[^\W\d]\w*", body) and body not in parsing.CONSTANTS:
             raise InputError(
                 f"{unknown('placeholder', body, self._known)} If the braces are the deck's own, "
                 'write {{ "{{" }} for the first two.'
             )
-        words = {odd or word for odd, word in expressions.NAME.findall(body)}
-        words -= {*expressions.FUNCTIONS, *expressions.KEYWORDS} - {*self._known}
-        strange = words - {*self._known, *expressions.CONSTANTS}
+        words = {odd or word for odd, word in parsing.NAME.findall(body)}
+        words -= {*FUNCTIONS, *parsing.KEYWORDS} - {*self._known}
+        strange = words - {*self._known, *parsing.CONSTANTS}
         is_list = "," in re.sub(r"`[^`]*`|\(.*\)", "", body)  # {{1, 2}} in C or Mathematica
         if is_list or not words:
             return False
         if not strange and not re.search(r"[\"'$;]|[^<>=!]=[^=]", re.sub("`[^`]*`", "", body)):
             return True
-        tree, names = expressions.syntax_tree(body, self._known)
+        tree, names = parsing.syntax_tree(body, self._known)
         if tree is not None and (names or "__" in body or any(map(self._is_misspelt, strange))):
             return True
         if self._is_misspelt(body):
