@@ -1,5 +1,7 @@
 """The inputs table: each input's name and distribution, in an inputs file or in a study."""
 
+import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,26 +10,26 @@ import numpy as np
 
 from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.formats.text import read_toml
-from cpce_flow.inputs.distributions import declare_distribution
+from cpce_flow.inputs.distributions import Distribution, as_declaration, declare_distribution
 from cpce_flow.inputs.model import InputModel, check_correlation
 
 _EXAMPLE = '{ law = "normal", mean = 1.0, std = 0.1 }'
 
 
 def declare_inputs(table: Mapping[str, Any], where: str) -> InputModel:
-    """The table's inputs in order, without its constants. `where` names the table in errors."""
+    """The table's inputs in order, and its constants. `where` names the table in errors."""
     if not isinstance(table, Mapping) or not table:
         raise InputError(f"{where} declares no input. Write a line such as: load = {_EXAMPLE}")
-    table = _without_constants(table) or table
+    constants, table = declared_constants(table), _without_constants(table) or table
     laws = {name: _declare(name, entry, where) for name, entry in table.items()}
     try:
-        return InputModel.declared(laws, _correlation(table))
+        return InputModel.declared(laws, _correlation(table), constants)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 
 
 def declared_constants(table: Mapping[str, Any]) -> dict[str, float]:
-    """The entries that are plain numbers. Templates may use them, and no model does."""
+    """The entries that are plain numbers. Templates and expressions may use them."""
     return {name: entry for name, entry in table.items() if is_number(entry)}
 
 
@@ -74,17 +76,58 @@ def inputs_table(path: Path) -> dict[str, Any]:
     """The file's keys, or those of its one table `inputs`."""
     table = read_toml(path)
     nested = table.get("inputs")
-    return nested if len(table) == 1 and isinstance(nested, dict) and "law" not in nested else table
+    if len(table) > 1 or not isinstance(nested, dict) or "law" in nested:
+        return table
+    # The file's only input may itself be called `inputs`.
+    is_input = "nominal" in nested and not any(isinstance(each, dict) for each in nested.values())
+    return table if is_input else nested
 
 
 def read_inputs(path: Path) -> InputModel:
     table = inputs_table(path)
     lawless = [name for name, entry in table.items() if entry == {}]
     if lawless and len(lawless) == len(_without_constants(table)):
-        return InputModel(tuple(lawless))
+        return InputModel(tuple(lawless), constants=declared_constants(table))
     if lawless:
         raise InputError(
             f"{path}: input {lawless[0]!r} has no distribution. Give a distribution for every "
             "input, or for none."
         )
     return declare_inputs(table, str(path))
+
+
+def inputs_text(
+    by_name: Mapping[str, Distribution],
+    constants: Mapping[str, float],
+    correlation: np.ndarray | None,
+) -> str:
+    """An inputs file that reads back to these. `correlation` is as declared, over `by_name`."""
+    lines = [f"{_key(name)} = {_value(value)}" for name, value in constants.items()]
+    written: dict[str, int] = {}
+    for i, (name, distribution) in enumerate(by_name.items()):
+        if not (entry := dict(as_declaration(distribution))):
+            lines.append(f"# {_key(name)} is left out, since no file can declare its distribution.")
+            continue
+        if correlation is not None:
+            partners = {
+                other: correlation[i, j] for other, j in written.items() if correlation[i, j]
+            }
+            entry |= {"correlation": partners} if partners else {}
+        lines.append(f"{_key(name)} = {_value(entry)}")
+        written[name] = i
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+
+
+def _value(value: Any) -> str:
+    """TOML writes texts and finite numbers as JSON does, except that it also escapes DEL."""
+    if isinstance(value, Mapping):
+        pairs = (f"{_key(key)} = {_value(each)}" for key, each in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    plain = value.item() if isinstance(value, np.generic) else value
+    return json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -7,7 +7,7 @@ import inspect
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -21,19 +21,30 @@ Distribution = Any  # This is a frozen distribution of scipy.stats, which export
 
 MAX_LABELS = 100
 
-# SciPy's form of these distributions loses some facts, so each carries its declaration along.
-_KEPT_WHOLE = ("log-uniform", "discrete", "categorical")
-_POSITIVE = {"std", "log_std", "scale", "shape", "alpha", "beta"}
+_DISCRETE = ("discrete", "categorical")
+_POSITIVE = {"std", "cov", "log_std", "scale", "shape", "alpha", "beta"}
+_STANDS_FOR = {"nominal": "mean", "cov": "std"}
+_OPEN_ENDS = {"lower": -math.inf, "upper": math.inf}
+# A truncation must keep this much of the probability, or its far tails would underflow.
+_LEAST_MASS = 1e-100
+
+
+def _uniform(lower: float, upper: float) -> Distribution:
+    return scipy.stats.uniform(lower, upper - lower)
+
+
+def _uniform_from_moments(mean: float, std: float) -> Distribution:
+    return scipy.stats.uniform(mean - math.sqrt(3) * std, math.sqrt(12) * std)
+
+
+def _normal(mean: float, std: float) -> Distribution:
+    return scipy.stats.norm(mean, std)
 
 
 def _lognormal_from_moments(mean: float, std: float) -> Distribution:
     check_positive("mean", mean)
     log_variance = math.log1p((std / mean) ** 2)
     return scipy.stats.lognorm(math.sqrt(log_variance), scale=mean * math.exp(-log_variance / 2))
-
-
-def _truncated_normal(mean: float, std: float, lower: float, upper: float) -> Distribution:
-    return scipy.stats.truncnorm((lower - mean) / std, (upper - mean) / std, mean, std)
 
 
 def _gumbel_from_moments(mean: float, std: float) -> Distribution:
@@ -103,9 +114,9 @@ def label_text(value: Any) -> str:
 
 # The ways to declare each distribution. The names of the arguments are the keys that users write.
 _FORMS: dict[str, list[Callable[..., Distribution]]] = {
-    "uniform": [lambda lower, upper: scipy.stats.uniform(lower, upper - lower)],
-    "normal": [lambda mean, std: scipy.stats.norm(mean, std)],
-    "truncated-normal": [_truncated_normal],
+    "uniform": [_uniform, _uniform_from_moments],
+    "normal": [_normal],
+    "truncated-normal": [_normal],
     "lognormal": [
         _lognormal_from_moments,
         lambda log_mean, log_std: scipy.stats.lognorm(log_std, scale=math.exp(log_mean)),
@@ -125,44 +136,134 @@ _FORMS: dict[str, list[Callable[..., Distribution]]] = {
 
 
 def declare_distribution(declaration: Mapping[str, Any]) -> Distribution:
-    """The frozen distribution for a table such as `{"law": "normal", "mean": 2, "std": 0.1}`."""
-    parameters = dict(declaration)
-    if "law" not in parameters:
-        raise InputError(f"The key 'law' is missing. Choose from: {', '.join(_FORMS)}.")
-    name = re.sub("[ _]", "-", str(parameters.pop("law")).strip().lower())
-    check_choice("law", name, _FORMS)
-    form = _matching_form(name, parameters)
-    for key, value in parameters.items():
-        if key in ("values", "weights"):
-            if not isinstance(value, list | tuple | range | np.ndarray) or not len(value):
-                raise InputError(f"{key} must be a list such as [4, 6, 8], not {value!r}.")
-            parameters[key] = [v.item() if isinstance(v, np.generic) else v for v in value]
-            continue
-        # A normal distribution may be truncated on one side alone.
-        open_end = name == "truncated-normal" and key in ("lower", "upper")
-        if not (is_number(value) or (open_end and value in (-math.inf, math.inf))):
-            raise InputError(f"{key} must be a finite number, not {value!r}.")
-        if key in _POSITIVE:
-            check_positive(key, value)
-    if parameters.get("lower", 0) >= parameters.get("upper", 1):
-        raise InputError("lower = {lower} must be below upper = {upper}.".format(**parameters))
-    try:
-        distribution = form(**parameters)
-    except OverflowError:
-        raise InputError(f"The {name} distribution overflows with {parameters}.") from None
-    if name in _KEPT_WHOLE:
-        distribution.declaration = {"law": name, **parameters}
+    """The frozen distribution for a table such as `{"law": "normal", "mean": 2, "std": 0.1}`.
+
+    If `nominal` is a range, it is the distribution of the runs: the nominal value is uniform in
+    that range, and the input scatters around it. `declaration_of` gives the checked table back.
+    """
+    parameters = {key: _plain(value) for key, value in declaration.items()}
+    unit = parameters.pop("unit", "")
+    if not isinstance(unit, str):
+        raise InputError(f'unit must be text in quotes, such as "mm", not {unit!r}.')
+    if list(parameters) == ["nominal"]:
+        _check_values(parameters, ())
+        nominal = parameters["nominal"]
+        distribution = _uniform(*nominal) if isinstance(nominal, list) else _discrete([nominal])
+    elif "law" in parameters:
+        name = re.sub("[ _]", "-", str(parameters.pop("law")).strip().lower())
+        check_choice("law", name, _FORMS)
+        try:
+            distribution = _named(name, parameters)
+        except (OverflowError, ZeroDivisionError):
+            raise InputError(f"The {name} distribution overflows with {parameters}.") from None
+        # JSON has no infinity, and an end that lies there is no end.
+        parameters = {key: each for key, each in parameters.items() if each != _OPEN_ENDS.get(key)}
+        if name == "truncated-normal" and not parameters.keys() & _OPEN_ENDS:
+            name = "normal"
+        parameters = {"law": name} | parameters
+    else:
+        alone = " Without it, nominal takes only a unit beside it." * ("nominal" in parameters)
+        raise InputError(f"The key 'law' is missing. Choose from: {', '.join(_FORMS)}.{alone}")
+    distribution.declaration = parameters | ({"unit": unit} if unit else {})
     return distribution
 
 
+def declaration_of(distribution: Distribution) -> Mapping[str, Any]:
+    """The table that declared the distribution. It is empty for one that came from SciPy."""
+    return getattr(distribution, "declaration", {})
+
+
+def _plain(value: Any) -> Any:
+    """Turn sequences into lists, and NumPy's numbers into Python's."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+
+
+def _named(name: str, parameters: Mapping[str, Any]) -> Distribution:
+    form = _matching_form(name, parameters)
+    truncating = (parameters.keys() & _OPEN_ENDS).difference(inspect.signature(form).parameters)
+    _check_values(parameters, truncating)
+    own = {key: value for key, value in parameters.items() if key not in truncating}
+    lower, upper = (
+        parameters[key] if key in truncating else end for key, end in _OPEN_ENDS.items()
+    )
+    if name == "truncated-normal" and not truncating:
+        raise InputError("The truncated-normal distribution needs lower, upper or both.")
+    if not isinstance(span := own.get("nominal"), list):
+        base = _of_form(form, own)
+        return _truncated(base, name, lower, upper) if truncating else base
+    if span[0] < lower or span[1] > upper:
+        raise InputError(f"nominal = {span} must lie between lower = {lower} and upper = {upper}.")
+    if "cov" in own and span[0] <= 0 <= span[1]:
+        raise InputError(f"cov gives no spread at 0, which nominal = {span} includes. Give std.")
+    from cpce_flow.inputs.derived import OverRange, frozen
+
+    mixture = OverRange(lambda at: _of_form(form, own | {"nominal": at}), span, (lower, upper))
+    return frozen(mixture, f"{name} around a nominal value")
+
+
+def _of_form(form: Callable[..., Distribution], parameters: Mapping[str, Any]) -> Distribution:
+    arguments = {_STANDS_FOR.get(key, key): value for key, value in parameters.items()}
+    if "cov" in parameters:
+        arguments["std"] = parameters["cov"] * abs(arguments["mean"])
+        if not 0 < arguments["std"] < math.inf:
+            raise InputError(f"cov gives no usable spread at {arguments['mean']}. Give std.")
+    return form(**arguments)
+
+
+def _truncated(base: Distribution, name: str, lower: float, upper: float) -> Distribution:
+    if scipy_name(base) == "norm":
+        mean, std = base.args
+        return scipy.stats.truncnorm((lower - mean) / std, (upper - mean) / std, mean, std)
+    from cpce_flow.inputs.derived import Truncated, frozen
+
+    if not (truncated := Truncated(base, lower, upper)).mass > _LEAST_MASS:
+        raise InputError(
+            f"The {name} distribution has no probability between lower = {lower} and upper = "
+            f"{upper}: 98% of it lies from {base.ppf(0.01):.4g} to {base.ppf(0.99):.4g}. Move them."
+        )
+    return frozen(truncated, f"truncated {name}")
+
+
+def _check_values(parameters: Mapping[str, Any], truncating: Collection[str]) -> None:
+    for key, value in parameters.items():
+        if key in ("values", "weights"):
+            if not isinstance(value, list) or not value:
+                raise InputError(f"{key} must be a list such as [4, 6, 8], not {value!r}.")
+        elif key == "nominal" and not is_number(value):
+            is_pair = isinstance(value, list) and len(value) == 2 and all(map(is_number, value))
+            if not (is_pair and 0 < value[1] - value[0] < math.inf):
+                raise InputError(
+                    "nominal must be a finite number, or a range from a smaller to a larger one "
+                    f"such as [15, 25], not {value!r}."
+                )
+        elif not (is_number(value) or (key in truncating and value in _OPEN_ENDS.values())):
+            hint = " A range goes under the key nominal." * (key == "mean" and type(value) is list)
+            raise InputError(f"{key} must be a finite number, not {value!r}.{hint}")
+        elif key in _POSITIVE:
+            check_positive(key, value)
+    lower, upper = (parameters.get(key, end) for key, end in _OPEN_ENDS.items())
+    if lower >= upper:
+        raise InputError(f"lower = {lower} must be below upper = {upper}.")
+
+
 def _matching_form(name: str, parameters: Mapping[str, Any]) -> Callable[..., Distribution]:
+    for key, usual in _STANDS_FOR.items():
+        if key in parameters and usual in parameters:
+            raise InputError(f"Give {usual} or {key}, and not both.")
+    given = {_STANDS_FOR.get(key, key) for key in parameters}
+    optional = {"weights"} if name in _DISCRETE else set(_OPEN_ENDS)
     keys = {tuple(inspect.signature(form).parameters): form for form in _FORMS[name]}
     for expected, form in keys.items():
-        if set(expected) - {"weights"} <= set(parameters) <= set(expected):
+        if set(expected) - {"weights"} <= given <= set(expected) | optional:
             return form
     choices = "; or ".join(", ".join(expected) for expected in keys)
-    given = ", ".join(parameters) or "nothing"
-    raise InputError(f"The {name} distribution takes: {choices}. It was given: {given}.")
+    others = " You may write nominal for mean and cov for std, and truncate with lower and upper."
+    raise InputError(
+        f"The {name} distribution takes: {choices}. It was given: "
+        f"{', '.join(map(str, parameters)) or 'nothing'}.{others * (('mean', 'std') in keys)}"
+    )
 
 
 def scipy_parameters(distribution: Distribution) -> dict[str, Any]:
@@ -178,7 +279,7 @@ def is_discrete(distribution: Distribution) -> bool:
 
 
 def _declared_as(distribution: Distribution) -> str | None:
-    return getattr(distribution, "declaration", {}).get("law")
+    return declaration_of(distribution).get("law")
 
 
 def category_labels(distribution: Distribution) -> tuple[str, ...]:
@@ -207,18 +308,64 @@ def scipy_name(distribution: Distribution) -> str | None:
 
 
 def distribution_record(distribution: Distribution) -> dict[str, Any] | None:
-    """A JSON form for `distribution_from_record`, or None for a class of the user's own."""
-    if _declared_as(distribution):
-        return distribution.declaration
-    if (name := scipy_name(distribution)) is None:
+    """A JSON form for `distribution_from_record`, or None for a class of the user's own.
+
+    It holds only what decides the values, so that stores can compare it. That excludes the unit.
+    """
+    name, declaration = scipy_name(distribution), declaration_of(distribution)
+    # SciPy's log-uniform distribution does not say that its polynomials are in the logarithm.
+    if declaration and name in (None, "loguniform"):
+        return {key: value for key, value in declaration.items() if key != "unit"}
+    if name is None:
         return None
     # Numbers are written as text, because JSON has no infinity.
     texts = {key: repr(float(value)) for key, value in scipy_parameters(distribution).items()}
     return {"scipy": name} | texts
 
 
+def as_declaration(distribution: Distribution) -> Mapping[str, Any]:
+    """A table that declares the distribution, also for SciPy's own. It is empty if none can."""
+    if declaration := declaration_of(distribution):
+        return declaration
+    if hasattr(distribution.dist, "xk"):
+        marginal = marginal_of(distribution)
+        values, weights = marginal.values.tolist(), marginal.weights.tolist()
+        return {"law": "discrete", "values": values, "weights": weights}
+    name = scipy_name(distribution)
+    return {} if name is None else _translated(name, distribution)
+
+
+def _translated(name: str, distribution: Distribution) -> dict[str, Any]:
+    given = {key: float(value) for key, value in scipy_parameters(distribution).items()}
+    loc, scale = given["loc"], given.get("scale", 1.0)
+    low, high = map(float, distribution.support())
+    ends = {key: end for key, end in (("lower", low), ("upper", high)) if math.isfinite(end)}
+    match name:
+        case "uniform":
+            return {"law": "uniform"} | ends
+        case "norm" | "truncnorm":
+            return {"law": "normal", "mean": loc, "std": scale} | ends
+        case "gumbel_r":
+            return {"law": "gumbel", "location": loc, "scale": scale}
+        case "beta":
+            return {"law": "beta", "alpha": given["a"], "beta": given["b"]} | ends
+        case "triang":
+            return {"law": "triangular", "mode": loc + given["c"] * scale} | ends
+        case "lognorm" if not loc:
+            return {"law": "lognormal", "log_mean": math.log(scale), "log_std": given["s"]}
+        case "weibull_min" if not loc:
+            return {"law": "weibull", "shape": given["c"], "scale": scale}
+        case "gamma" | "expon" if not loc:
+            return {"law": "gamma", "shape": given.get("a", 1.0), "scale": scale}
+        case "loguniform" | "reciprocal" if not loc:
+            return {"law": "log-uniform"} | ends
+        case "randint" if high - low < 1000:
+            return {"law": "discrete", "values": list(range(int(low), int(high) + 1))}
+    return {}
+
+
 def distribution_from_record(record: Mapping[str, Any]) -> Distribution:
-    if "law" in record:
+    if "scipy" not in record:
         return declare_distribution(record)
     parameters = dict(record)
     name = parameters.pop("scipy")

@@ -1,7 +1,7 @@
 """What is known of a model's inputs: their names, their distributions and their dependence."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from cpce_flow.inputs.distributions import (
     distribution_from_record,
     is_discrete,
 )
+from cpce_flow.inputs.nominal import has_scatter, nominal_range, over_ranges
 from cpce_flow.inputs.sampling import copula_covariance
 
 Labels = Mapping[int, tuple[str, ...]]  # The labels of each categorical input, by its number.
@@ -31,20 +32,74 @@ class InputModel:
     # Each input's distribution, or its saved record. None infers the distributions from the runs.
     declarations: tuple[Distribution | Mapping[str, Any], ...] | None = None
     keyed: bool = False  # whether the distributions were given by name, and not as a list
-    correlation: np.ndarray | None = None  # (inputs, inputs): the declared rank correlations
+    correlation: np.ndarray | None = None  # (inputs, inputs): the rank correlations of the runs
     # A fit adds the rest. Inputs are `tied` if they are dependent in the runs, and nothing was
     # declared about it. `marginals` are kept if the moments have to be sampled.
     tied: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     marginals: tuple[Marginal, ...] = ()
+    constants: Mapping[str, float] = field(default_factory=dict)
+    # The inputs that only expressions use, each with its distribution or its saved record.
+    extras: Mapping[str, Distribution | Mapping[str, Any]] = field(default_factory=dict)
+    # The correlation of `whole`, where extras or ranges make it differ from that of the runs.
+    whole_correlation: np.ndarray | None = None
 
     @classmethod
     def declared(
-        cls, by_name: Mapping[str, Distribution], correlation: np.ndarray | None = None
+        cls,
+        by_name: Mapping[str, Distribution],
+        correlation: np.ndarray | None = None,
+        constants: Mapping[str, float] | None = None,
     ) -> "InputModel":
-        distributions = tuple(by_name.values())
-        return cls(
-            tuple(by_name), True, labels_by_number(distributions), distributions, True, correlation
+        """`correlation` is as declared: between the scatters around the nominal values."""
+        names, distributions = tuple(by_name), tuple(by_name.values())
+        labels, constants = labels_by_number(distributions), dict(constants or {})
+        inputs = cls(names, True, labels, distributions, True, constants=constants)
+        if correlation is None:
+            return inputs
+        for name, each, row in zip(names, distributions, correlation, strict=True):
+            if nominal_range(each) and not has_scatter(each) and np.count_nonzero(row) > 1:
+                raise InputError(
+                    f"{name!r} is a value to be chosen, and has no scatter that could be "
+                    "correlated. Give it a distribution, or remove its correlation."
+                )
+        if np.array_equal(of_runs := over_ranges(correlation, distributions), correlation):
+            return replace(inputs, correlation=correlation)
+        return replace(inputs, correlation=of_runs, whole_correlation=correlation)
+
+    @cached_property
+    def whole(self) -> "InputModel":
+        """These inputs and then those that only expressions use, with the correlation as declared.
+
+        That correlation is between the scatters. Where a nominal value has a range, `over_ranges`
+        must weaken it before points are drawn.
+        """
+        if not self.extras and self.whole_correlation is None:
+            return self
+        distributions = (*(self.distributions or ()), *_from_records(self.extras.values()))
+        return replace(
+            self,
+            names=(*self.names, *self.extras),
+            labels=labels_by_number(distributions),
+            declarations=distributions,
+            correlation=self.whole_correlation,
+            marginals=() if self.extras else self.marginals,
+            extras={},
+            whole_correlation=None,
         )
+
+    def running(self, names: Sequence[str]) -> "InputModel":
+        """The declared inputs, of which the runs hold these. Only expressions use the others."""
+        whole = self.whole
+        by_name = whole.by_name or {}
+        extras = {name: each for name, each in by_name.items() if name not in names}
+        order = [whole.names.index(name) for name in (*names, *extras)]
+        matrix = None if whole.correlation is None else whole.correlation[np.ix_(order, order)]
+        own = None if matrix is None else matrix[: len(names), : len(names)]
+        # A correlation that only concerns the others declares nothing about the runs.
+        if extras and own is not None and not np.triu(own, 1).any():
+            own = None
+        inputs = self.declared({name: by_name[name] for name in names}, own, self.constants)
+        return replace(inputs, extras=extras, whole_correlation=matrix) if extras else inputs
 
     @property
     def is_declared(self) -> bool:
@@ -53,18 +108,7 @@ class InputModel:
     @cached_property
     def distributions(self) -> tuple[Distribution, ...] | None:
         """Saved records are read on first need, because scipy.stats is slow to import."""
-        if self.declarations is None:
-            return None
-        try:
-            return tuple(
-                distribution_from_record(each) if isinstance(each, Mapping) else each
-                for each in self.declarations
-            )
-        except (ValueError, LookupError, TypeError) as error:
-            raise InputError(
-                f"The saved model is damaged in its distributions ({error}). Copy it again, or "
-                "fit again."
-            ) from None
+        return None if self.declarations is None else _from_records(self.declarations)
 
     @property
     def by_name(self) -> dict[str, Distribution] | None:
@@ -78,7 +122,7 @@ class InputModel:
 
     @property
     def rank_correlation(self) -> np.ndarray:
-        """The declared matrix, or that of independent inputs."""
+        """The matrix of the runs, or that of independent inputs."""
         return np.eye(len(self.names)) if self.correlation is None else self.correlation
 
     @property
@@ -94,6 +138,19 @@ class InputModel:
     def quoted(self, numbers: Iterable[int], most: int = 40) -> str:
         """The names of these inputs, for a message."""
         return listed([self.names[j] for j in numbers], repr, most)
+
+
+def _from_records(declarations: Iterable[Any]) -> tuple[Distribution, ...]:
+    try:
+        return tuple(
+            distribution_from_record(each) if isinstance(each, Mapping) else each
+            for each in declarations
+        )
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(
+            f"The saved model is damaged in its distributions ({error}). Copy it again, or fit "
+            "again."
+        ) from None
 
 
 def labels_by_number(distributions: Iterable[Distribution]) -> Labels:
