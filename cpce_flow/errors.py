@@ -44,8 +44,9 @@ CODES = {
             unseen-label
         """,
         Answer.NONE: """
-            between-levels campaign-file changed-store cluster coarse-runs-unused column-role
-            columns-by-position contradicted-bar damaged-store dependent-inputs
+            between-levels campaign-file changed-constant changed-store cluster coarse-runs-unused column-role
+            columns-by-position contradicted-bar curve-end damaged-store dependent-inputs
+            no-safe-design open-design
             disk-space duplicate-runs earlier-release encoding extrapolated few-values goal grid
             grouped-runs inferred-distributions labels missing-values paired-rows remote-answer
             replaced-correlation report rounded-input seen-runs slow-fit study-file study-method

@@ -25,6 +25,11 @@ from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.uq.learning import suggest
 from cpce_flow.uq.moments import describe
 from cpce_flow.uq.propagation import propagate
+from cpce_flow.uq.questions import Given
+from cpce_flow.uq.scenario import Samples, number_columns
+
+Failure = str | Sequence[str] | Mapping[str, str]
+Quantities = Mapping[str, str | Callable[[Mapping[str, Any]], ArrayLike]]
 
 
 class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -280,6 +285,8 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         below: float | Sequence[float] | Mapping[str, float] | None = None,
         above: float | Sequence[float] | Mapping[str, float] | None = None,
         level: float = 0.9,
+        failure: Failure | None = None,
+        quantities: Quantities | None = None,
     ) -> xr.Dataset:
         """Statistics of each output under the inputs' distribution, with error bars.
 
@@ -292,13 +299,20 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         inputs : distributions as for the constructor, or a table of shape (samples, inputs),
         optional
             They replace the model's distributions, and a dict may replace only some. The model's
-            correlations stay, unless a distribution is a dict with the key `correlation`.
+            correlations stay, unless a distribution is a dict with the key `correlation`. A dict
+            may also fix an input at a number, and add inputs and constants for expressions.
         quantiles : sequence of float
             The probabilities whose quantiles are wanted.
         below, above : float, optional
             A run fails if its output is below or above this. Several outputs may have one each.
         level : float
             How often a bar should hold the truth, up to 0.99.
+        failure : str, or a list or dict of them, optional
+            Conditions such as ``"stress > strength or crashed"``. Each is a mode of failure, and
+            so is each limit in `below` and `above`. Any one of them fails the system.
+        quantities : dict, optional
+            Further results by name, which join the outputs. Each is an expression such as
+            ``"max(volts) - 5"``, or a function of a mapping from names to arrays.
 
         Returns
         -------
@@ -309,6 +323,10 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
             these are for the runs that finish. There is then `crash_probability` and, with a
             threshold, `failure_or_crash_probability`.
 
+            With `failure` or several limits, it has `system_failure_probability` and
+            `mode_probability(mode)`. With any limit, `failure_if_halved(input)` is the system's
+            probability if that input's spread were halved.
+
         Examples
         --------
         >>> from scipy import stats
@@ -318,24 +336,29 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> round(found.sel(bound="estimate").item(), 2)
         0.08
         """
-        given = self._points(inputs) if is_table(inputs) else inputs
-        return propagate(self._for_statistics(), given, quantiles, below, above, level)
+        given = Given(self._inputs(inputs), None, [below], [above], failure, quantities)
+        return propagate(self._for_statistics(), given, quantiles, level)
 
     def suggest(
         self,
         n: int = 8,
         below: float | Sequence[float] | Mapping[str, float] | None = None,
         above: float | Sequence[float] | Mapping[str, float] | None = None,
+        failure: Failure | None = None,
+        quantities: Quantities | None = None,
+        inputs: Sequence[Distribution] | Mapping[str, Distribution] | ArrayLike | None = None,
     ) -> np.ndarray | pd.DataFrame:
         """The next `n` runs to make, the most useful first: a DataFrame if the inputs have names.
 
-        With `below` or `above`, as in `propagate`, they sharpen the failure probability. Without,
-        they lower the error over the inputs' distribution.
+        The other arguments are as in `propagate`. With `below`, `above` or `failure`, the runs
+        sharpen the failure probability. Without, they lower the error of the `quantities`, or else
+        of the outputs, over the inputs' distribution.
 
         Mark these runs as `chosen` when you fit again. For a guarantee, add 19 random runs at the
         end, and mark those as `calibration`.
         """
-        return suggest(self._for_statistics(), n, below, above)
+        given = Given(self._inputs(inputs), None, [below], [above], failure, quantities)
+        return suggest(self._for_statistics(), n, given)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as a Zarr folder. It replaces an earlier model and nothing else."""
@@ -387,6 +410,9 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _for_statistics(self) -> Model:
         self._fitted_model().remind(Answer.STATISTICS)
         return self._model
+
+    def _inputs(self, inputs: Any) -> Any:
+        return Samples(self._points(inputs), number_columns(inputs)) if is_table(inputs) else inputs
 
     def _points(self, X: Any) -> np.ndarray:
         model = self._fitted_model()

@@ -8,7 +8,7 @@ is asked of these paths.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +16,8 @@ import numpy as np
 from cpce_flow.errors import InputError
 from cpce_flow.model.regimes import Coordinates, Steps
 from cpce_flow.model.residuals import ErrorSizes, LeftOut, Misfit, NoiseShape
-from cpce_flow.numerics import blocks, least_scale
+from cpce_flow.model.workers import in_threads
+from cpce_flow.numerics import blocks, least_scale, slices
 from cpce_flow.runs.runs import Runs
 from cpce_flow.surrogate.posterior import DRAWS, Posterior
 from cpce_flow.surrogate.transforms import IDENTITY, Transform
@@ -31,6 +32,9 @@ _OUTERMOST, _BEND = 2, 0.25
 _MISPLACED = 0.5
 # This many draws are enough to tell the size of the errors.
 _FEW_DRAWS = range(16)
+BLURRED_WIDTH = 1 + len(_FEW_DRAWS)
+# Threads share out a larger sample in pieces of this many points.
+_PIECE = 2**12
 # For tails, the cap on log-scale predictions is lifted by this much.
 _LIFT = 50.0
 # The margin of an interval at this level is one standard deviation of a normal error.
@@ -52,6 +56,40 @@ class At:
         yield self.x
 
 
+class SamplePaths(Protocol):
+    """What a question needs of an output's paths, or of those of a function of several outputs.
+
+    `OutputPaths` explains each member.
+    """
+
+    @property
+    def left_out_rows(self) -> np.ndarray: ...
+
+    @property
+    def is_irregular(self) -> bool: ...
+
+    @property
+    def may_be_skewed(self) -> bool: ...
+
+    def estimate(self, points: Points, variates: np.ndarray | float = 0.0) -> np.ndarray: ...
+
+    def draws(
+        self, points: Points, draws: range, variates: np.ndarray | float = 0.0
+    ) -> np.ndarray: ...
+
+    def noise_variance(self, points: Points) -> np.ndarray: ...
+
+    def left_out_values(self, deviations: np.ndarray) -> np.ndarray: ...
+
+    def offset_by(self, points: Points, deviations: np.ndarray) -> np.ndarray: ...
+
+    def unexplained(
+        self, points: Points, variates: np.ndarray, masses: np.ndarray
+    ) -> np.ndarray: ...
+
+    def uncapped(self) -> Self: ...
+
+
 class Sources:
     """The posteriors whose weighted sums are some outputs. Each is evaluated once for them all."""
 
@@ -64,18 +102,29 @@ class Sources:
     def values(self, points: Points) -> np.ndarray:
         """The fits' values, in shape (parts, points, fits)."""
         if points not in self._values:
-            each = [[p.features.mean.predict(x) for p in self.posteriors] for x in points.parts()]
-            self._values[points] = np.array(each).mT
+            each = _at(points, lambda x: [p.features.mean.predict(x) for p in self.posteriors])
+            self._values[points] = np.moveaxis(each, 0, -1)
         return self._values[points]
 
     def errors(self, points: Points, draws: range) -> np.ndarray:
         """The fits' errors, in shape (fits, parts, points, draws)."""
         known = self._errors.setdefault(points, {})
         if draws not in known:
-            x = np.array(list(points.parts()))
-            each = [p.errors(x.reshape(-1, x.shape[-1]), draws) for p in self.posteriors]
-            known[draws] = np.reshape(each, (len(each), *x.shape[:2], len(draws)))
+            known[draws] = _at(points, lambda x: [p.errors(x, draws) for p in self.posteriors])
         return known[draws]
+
+
+def _at(points: Points, each: Callable[[np.ndarray], list[np.ndarray]]) -> np.ndarray:
+    """Evaluate some functions of the points, into the shape (functions, parts, points, ...)."""
+    parts = list(points.parts())
+    x = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    pieces = (
+        in_threads(each, [x[own] for own in slices(len(x), _PIECE)])
+        if len(x) > _PIECE
+        else [each(x)]
+    )
+    found = np.concatenate(pieces, axis=1)
+    return found.reshape(len(found), len(parts), -1, *found.shape[2:])
 
 
 @dataclass(frozen=True)
@@ -107,6 +156,25 @@ class OutputPaths:
     def stretch(self) -> float:
         return float(np.median(self.sizes.stretches))
 
+    @property
+    def variance_factors(self) -> np.ndarray:
+        """The variance of each draw's error, over that of the typical draw."""
+        return np.asarray((self.sizes.stretches / (self.stretch or 1)) ** 2)
+
+    @property
+    def left_out_rows(self) -> np.ndarray:
+        return self.left_out.rows
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether a link was tuned on the runs, or strays or ties show errors far from normal."""
+        return bool(self.is_linked or self.misfit or self.steps)
+
+    @property
+    def may_be_skewed(self) -> bool:
+        """Whether it may have a long tail that the runs understate."""
+        return bool(self.misfit) or self.learnt != IDENTITY
+
     def estimate(self, points: Points, variates: np.ndarray | float = 0.0) -> np.ndarray:
         """The prediction, without any draw of its error. The last axis has length 1."""
         noise = self._noise(variates, None) * self.stretch
@@ -125,6 +193,10 @@ class OutputPaths:
             ends = np.sort(self.runs)[[_OUTERMOST, -1 - _OUTERMOST]]
             errors += (centre - np.clip(centre, *ends)) * np.expm1(_BEND * others)
         return self._stepped(self._in_units(errors, points, others), points, variates, draws)
+
+    def noise_variance(self, points: Points) -> np.ndarray:
+        """In shape (points,), for the first part."""
+        return np.asarray((self.estimate(points, 1.0) - self.estimate(points))[0, :, 0] ** 2)
 
     def smooth_values(self, x: np.ndarray) -> np.ndarray:
         """The prediction on the scale of the fit, in shape (points,)."""
@@ -146,10 +218,13 @@ class OutputPaths:
 
     def unexplained(self, points: Points, variates: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """For each draw, the variance that may belong to any input, or to none."""
+        return blur_variance(self.blurred(points, variates), masses) * self.variance_factors
+
+    def blurred(self, points: Points, variates: np.ndarray) -> np.ndarray:
+        """The prediction, and then some copies of it with the noise and a share of the error."""
         centre, errors = self._sum(points), self._errors(points, _FEW_DRAWS)
         moved = centre + self.stretch * (self.noise * variates + _MISPLACED * errors)
-        variance = np.mean(masses @ (self._in_units(moved) - self._in_units(centre)) ** 2)
-        return variance * (self.sizes.stretches / (self.stretch or 1)) ** 2
+        return self._in_units(np.concatenate([centre, moved], axis=-1))
 
     def uncapped(self) -> "OutputPaths":
         """Lift the cap on log-scale predictions, which would hide rare failures."""
@@ -210,6 +285,10 @@ class OutputPaths:
                 "their mass."
             )
         return values
+
+
+def blur_variance(blurred: np.ndarray, masses: np.ndarray) -> float:
+    return float(np.mean(masses @ (blurred[..., 1:] - blurred[..., :1]) ** 2))
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,12 @@
-"""Fit the outputs, or the folds, in several processes, and show how far that is.
+"""Work on the outputs or the folds in several processes, and on large samples in threads.
 
 A fit is many small steps in Python, which threads would take in turn. The processes are joblib's,
 which do not import the user's script again.
 """
 
-import multiprocessing
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from itertools import islice
@@ -16,6 +15,7 @@ from typing import TypeVar
 import joblib
 
 from cpce_flow.errors import CpceWarning, RunError, holding_warnings, warn
+from cpce_flow.model.progress import has_the_cores, progress
 from cpce_flow.surrogate.kernels.compiler import one_thread
 
 Given = TypeVar("Given")
@@ -23,35 +23,37 @@ Made = TypeVar("Made")
 
 # A process is started unasked only for this many seconds of work, as it takes as long to start.
 _SECONDS_A_WORKER = 3.0
-# A progress bar appears after this many seconds.
-_QUIET_SECONDS = 1.0
+# More threads than this would wait for the GIL.
+_MOST_THREADS = 8
 
 
 def each_in_order(
-    work: Callable[[Given], Made], tasks: Iterable[Given], count: int, noun: str
+    work: Callable[[Given], Made],
+    tasks: Iterable[Given],
+    count: int,
+    noun: str,
+    steps: int | None = None,
 ) -> list[Made]:
-    """`map` over `count` tasks, which are made only a little ahead. `noun` names them."""
-    if count == 1:
-        return list(map(work, tasks))
-    started, results = time.monotonic(), _results(work, iter(tasks), count)
-    done: list[Made] = []
-    for result in results:
-        done.append(result)
-        if time.monotonic() - started > _QUIET_SECONDS:
-            done += _with_bar(results, len(done), count, noun)
+    """`map` over `count` tasks, which are made only a little ahead.
+
+    Together they are so many `steps` of the progress, or else one each. `noun` names those.
+    """
+    done, steps = [], count if steps is None else steps
+    with progress(noun, steps) as advance:
+        for result in map(work, tasks) if count == 1 else _results(work, iter(tasks), count):
+            done.append(result)
+            advance(steps / count)
     return done
 
 
-def _with_bar(results: Iterator[Made], done: int, count: int, noun: str) -> list[Made]:
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    console = Console(stderr=True)
-    if not console.is_interactive:
-        return list(results)
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        return list(bar.track(results, count, completed=done, description=noun.capitalize()))
+def in_threads(work: Callable[[Given], Made], items: Sequence[Given]) -> list[Made]:
+    """`map` for large arrays, on which NumPy and the kernels release the GIL."""
+    asked = joblib.parallel.get_active_backend()[1]
+    workers = min(joblib.effective_n_jobs(asked or -1), len(items), _MOST_THREADS)
+    if workers <= 1 or not has_the_cores():
+        return list(map(work, items))
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(work, items))
 
 
 def _results(work: Callable[[Given], Made], tasks: Iterator[Given], count: int) -> Iterator[Made]:
@@ -74,16 +76,13 @@ def _results(work: Callable[[Given], Made], tasks: Iterator[Given], count: int) 
             yield result
     except BrokenProcessPool as error:
         raise RunError(
-            "A worker ended during the fit, perhaps for lack of memory. Use fewer (--workers)."
+            "A worker ended early, perhaps for lack of memory. Use fewer (--workers)."
         ) from error
 
 
 def _worth_starting(seconds: float) -> int:
-    """The number of processes. Within another pool, as in a Dask worker, the cores are taken."""
-    is_nested = multiprocessing.parent_process() is not None
-    if is_nested or threading.current_thread() is not threading.main_thread():
-        return 1
-    return min(joblib.cpu_count(), int(seconds / _SECONDS_A_WORKER))
+    """The number of processes."""
+    return min(joblib.cpu_count(), int(seconds / _SECONDS_A_WORKER)) if has_the_cores() else 1
 
 
 def _in_worker(work: Callable[[Given], Made], task: Given) -> tuple[Made, list[CpceWarning]]:

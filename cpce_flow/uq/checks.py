@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpce_flow.surrogate.transforms import IDENTITY
 from cpce_flow.uq.evidence import SURE, Discrepancy, Plain, share_interval
 from cpce_flow.uq.statistics import STATISTICS, Subject, average, spread
 from cpce_flow.uq.tails import Tail, Threshold
@@ -43,6 +42,7 @@ class Checked(NamedTuple):
     source: np.ndarray | int = Source.MODEL
     run: np.ndarray | int = -1  # the number of a run that contradicts the model, if one does
     remote: np.ndarray | float = 0.0  # as in `Bars`
+    unchecked: np.ndarray | None = None  # the model's own bar
 
 
 class _Case(NamedTuple):
@@ -73,6 +73,7 @@ def answer(name: str, views: Sequence[Subject], named: Subject | None = None) ->
         return np.stack(ends, axis=-1), remote.max(axis=0)
 
     bars, remote = united(level)
+    unchecked = bars.copy()
     sources, runs = np.zeros(bars.shape[:-1], dtype=int), np.full(bars.shape[:-1], -1)
     if name in _CHECKS and not np.isnan(bars).any():
         judged = bars.copy() if level == _JUDGED else united(_JUDGED)[0]
@@ -80,13 +81,13 @@ def answer(name: str, views: Sequence[Subject], named: Subject | None = None) ->
             case = _CHECKS[name](
                 views[-1 if statistic.needs_threshold else 0], judged[place], *place
             )
-            bars[place], sources[place], runs[place], _ = _decide(
+            bars[place], sources[place], runs[place], *_ = _decide(
                 case, judged[place], bars[place], level
             )
     if statistic.dims == ("probability",):
         # Neighbours may come from different samples and cross slightly, so they are sorted.
         bars = np.sort(bars, axis=0)[views[0].question.probabilities.argsort().argsort()]
-    return Checked(bars, sources, runs, remote)
+    return Checked(bars, sources, runs, remote, unchecked)
 
 
 def _decide(case: _Case, judged: np.ndarray, bar: np.ndarray, level: float) -> Checked:
@@ -126,9 +127,9 @@ def _corrected(
     contradicts = found.stray >= 0 or not room[0] <= found.sure_correction <= room[1]
     corrected = tuple(changed(np.array([found.masses @ found.values])))
     if not contradicts:
-        # A link was tuned on the same runs, and strays and ties show errors that are far from
-        # normal. So there the correction always counts.
-        if not (subject.paths.is_linked or subject.paths.misfit or subject.paths.steps):
+        # The model's errors are least reliable for an irregular output, so there the correction
+        # always counts.
+        if not subject.paths.is_irregular:
             return _Case(corrected=corrected)
         found = found._replace(masses=evidence.masses[found.rows])
 
@@ -151,8 +152,7 @@ def _event(subject: Subject, tail: Tail, threshold: Threshold) -> Discrepancy:
 
 
 def _has_short_tails(subject: Subject, plain: Plain) -> bool:
-    paths = subject.paths
-    return plain.kurtosis < _LONG_TAILED and not paths.misfit and paths.learnt == IDENTITY
+    return plain.kurtosis < _LONG_TAILED and not subject.paths.may_be_skewed
 
 
 def _mean(subject: Subject, bar: np.ndarray) -> _Case:
@@ -218,6 +218,10 @@ def _failure(subject: Subject, bar: np.ndarray) -> _Case:
     case = _corrected(subject, found, bar[::2] - bar[1], lambda by: np.clip(bar[1] + by, 0, 1))
     if plain is None:
         return case
+    if question.failing_crashes is not None:
+        return case._replace(
+            plain=_counted(subject, _failing_share(subject), question.failing_crashes)
+        )
     counted = partial(share_interval, _failing_share(subject), plain.count)
     if not np.ptp(question.y):  # Runs that all agree have taught the fit nothing.
         return _Case(lambda _, level: counted(level))
@@ -245,13 +249,18 @@ def _failure_or_crash(subject: Subject, either: np.ndarray) -> _Case:
     return _Case(widen, case.contradicts, case.run, corrected, plain)
 
 
-def _counted(subject: Subject, failing: float) -> Callable[[float], np.ndarray] | None:
-    """The plain interval for the drawn runs that crash, and this share of those that finish."""
-    plain, crashes = subject.plain, subject.question.evidence.n_crashes
-    if plain is None or crashes is None:
+def _counted(
+    subject: Subject, of_finished: float, of_crashed: float = 1.0
+) -> Callable[[float], np.ndarray] | None:
+    """The plain interval for these shares of the drawn runs that finish, and of those that crash."""
+    plain, crashed = subject.plain, subject.question.evidence.crashed
+    if plain is None or crashed is None:
         return None
-    count = plain.count + crashes
-    return partial(share_interval, (crashes + failing * plain.count) / count, count)
+    count, failing = (
+        plain.count + len(crashed),
+        of_finished * plain.count + of_crashed * len(crashed),
+    )
+    return partial(share_interval, failing / count, count)
 
 
 # The runs by themselves say nothing of the Sobol' indices, so those have no check.

@@ -17,7 +17,7 @@ from sklearn.metrics import pairwise_distances_argmin
 
 from cpce_flow.conformal.metrics import coverage_interval
 from cpce_flow.model.model import Model
-from cpce_flow.model.paths import OutputPaths
+from cpce_flow.model.paths import SamplePaths
 from cpce_flow.model.regimes import Coordinates
 from cpce_flow.model.residuals import STRAY
 from cpce_flow.numerics import numbered
@@ -102,7 +102,7 @@ class Evidence:
     x: np.ndarray
     units: np.ndarray  # each run's group, numbered in an order that does not depend on the rows'
     drawn: np.ndarray  # a mask of the runs that are a sample of the question's inputs
-    n_crashes: int | None  # how many more were drawn with those, and crashed; None if not known
+    crashed: np.ndarray | None  # the points that were drawn with those and crashed, if known
     seed: int
 
     @classmethod
@@ -117,10 +117,10 @@ class Evidence:
         is_unlike = inputs.is_declared and (any(factors.designed) or bool(codes & _NO_SAMPLE))
         drawn = runs.validating & (own_inputs and not factors.is_grid and not is_unlike)
         drawn = drawn if runs.chosen is None else drawn & ~runs.chosen
-        n_crashes, stand_alone = None, len(np.unique(units[drawn])) == np.count_nonzero(drawn)
+        crashed, stand_alone = None, len(np.unique(units[drawn])) == np.count_nonzero(drawn)
         if runs.crashed is not None and runs.crashed.chosen is not None and stand_alone:
-            n_crashes = int(np.count_nonzero(~runs.crashed.chosen))
-        return cls(model.coordinates, runs.x, units, drawn, n_crashes, model.settings.seed)
+            crashed = runs.crashed.x[~runs.crashed.chosen]
+        return cls(model.coordinates, runs.x, units, drawn, crashed, model.settings.seed)
 
     def nearest(self, sample: Sample) -> np.ndarray:
         """The number of each point's nearest run."""
@@ -167,18 +167,18 @@ class Discrepancy(NamedTuple):
     def of(
         cls,
         function: Callable[[np.ndarray], np.ndarray],
-        paths: OutputPaths,
+        paths: SamplePaths,
         y: np.ndarray,
         masses: np.ndarray,
     ) -> "Discrepancy":
-        rows, expected = paths.left_out.rows, function(paths.left_out_values(_SCORES))
+        rows, expected = paths.left_out_rows, function(paths.left_out_values(_SCORES))
         return cls(rows, function(y[rows]) - expected.mean(axis=1), masses[rows])
 
     @classmethod
     def of_event(
         cls,
         happens: Callable[[np.ndarray], np.ndarray],
-        paths: OutputPaths,
+        paths: SamplePaths,
         y: np.ndarray,
         masses: np.ndarray,
     ) -> "Discrepancy":

@@ -5,10 +5,10 @@ chance that a point is put on its wrong side. A run lowers it wherever the error
 with its own. A batch is chosen greedily, each run on the errors that the earlier ones would leave.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,23 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from cpce_flow.errors import InputError, check_integer, warn
+from cpce_flow.expressions.evaluation import Condition
+from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.model import Model
-from cpce_flow.model.paths import At, OutputPaths
+from cpce_flow.model.paths import At, OutputPaths, SamplePaths
+from cpce_flow.model.progress import progress
 from cpce_flow.model.regimes import Zone
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.checks import Source, answer
+from cpce_flow.uq.derived import Derived, Joint
 from cpce_flow.uq.evidence import Evidence
-from cpce_flow.uq.questions import make_plan, nearest_outputs, paths_to, read_thresholds
-from cpce_flow.uq.samples import Plan
+from cpce_flow.uq.failure import System, resampled
+from cpce_flow.uq.plans import make_plan
+from cpce_flow.uq.questions import Given, Request, nearest_outputs, paths_to
+from cpce_flow.uq.samples import Plan, Sample
+from cpce_flow.uq.scenario import Scenario
+from cpce_flow.uq.scope import named
 from cpce_flow.uq.statistics import Question, Subject, spread
 from cpce_flow.uq.tails import Tail, Threshold
 
@@ -43,22 +51,35 @@ _SLACK = 2.0
 
 
 @one_thread()
-def suggest(
-    model: Model, count: int, below: Any = None, above: Any = None
-) -> np.ndarray | pd.DataFrame:
+def suggest(model: Model, count: int, given: Given) -> np.ndarray | pd.DataFrame:
     """As `ConformalPCE.suggest`."""
-    inputs, runs = model.inputs, model.runs
+    inputs, request = model.inputs, Request.of(model, given)
     check_integer("The number of runs to suggest", count, 1, _MOST_RUNS)
-    thresholds = read_thresholds(below, above, runs.outputs)
-    if not inputs.is_declared:
+    if (
+        not request.scope.scenario.distributions.keys() >= {*inputs.names}
+        and request.own_scenario.samples is None
+    ):
         warn(
             "inferred-distributions",
             "The model has no declared distributions, so the new runs follow distributions that "
             "are inferred from the old ones. Chosen runs would distort those: declare the "
             "distributions before you fit again.",
         )
-    plan = _plan(model)
-    x = choose(list(_acquisitions(model, plan, thresholds, count)), count, model, plan)
+    plan, size = steering_plan(request.own_scenario), max(_CANDIDATES, 2 * count)
+    with progress("next runs", 1):
+        if len(request.modes) > sum(map(bool, request.thresholds)):
+            system = System.of(request.modes.values(), request.scope)
+            system = replace(system, plan=replace(system.plan, variants=()))
+            ((_, subject),) = system.assess([system.whole], 0.9)
+            acquisitions = near_failure(system, [(system.whole, subject.failing)], size)
+        elif request.modes:
+            acquisitions = list(_near_thresholds(model, plan, request.thresholds, size))
+        else:
+            acquisitions = list(_everywhere(request, plan, given.quantities or (), size))
+        return as_table(choose(acquisitions, count, model, plan), inputs)
+
+
+def as_table(x: np.ndarray, inputs: InputModel) -> np.ndarray | pd.DataFrame:
     if not (inputs.named or inputs.labels):
         return x
     table = pd.DataFrame(x, columns=list(inputs.names))
@@ -91,7 +112,7 @@ class Step(NamedTuple):
 @one_thread()
 def step(model: Model, threshold: Threshold, batch: int, level: float = 0.9) -> Step:
     """For a model of one output, give the bar of `propagate` and the runs that would narrow it."""
-    plan, y = _plan(model), model.runs.y[:, 0]
+    plan, y = steering_plan(Scenario.of(model).using(())), model.runs.y[:, 0]
     question = Question(plan, Evidence.of(model), y, level, np.zeros(0), threshold)
     views = [Subject(paths, question) for paths in paths_to(model, 0, threshold)]
     size = max(_CANDIDATES, 2 * batch)
@@ -108,29 +129,38 @@ def is_settled(steps: Sequence[Step], tolerance: float) -> bool:
     return len(steps) > 1 and all(each.is_within(tolerance) for each in steps[-2:])
 
 
-def _plan(model: Model) -> Plan:
-    return replace(make_plan(model), variants=(), thinning=1)
+def steering_plan(scenario: Scenario) -> Plan:
+    return replace(make_plan(scenario, 1), variants=())
 
 
-def _acquisitions(
-    model: Model, plan: Plan, thresholds: Sequence[Threshold | None], count: int
+def _near_thresholds(
+    model: Model, plan: Plan, thresholds: Sequence[Threshold | None], size: int
 ) -> Iterator["Acquisition"]:
-    """Those of each output that has a say."""
-    if any(thresholds):
-        columns = sorted(nearest_outputs(model.runs.y, thresholds, _MOST_OUTPUTS))
-    # Take outputs at even steps from the worst fit to the best.
-    else:
-        order = np.argsort(-model.outputs.cv_errors, kind="stable")
-        columns = sorted(order[:: -(-len(order) // _MOST_OUTPUTS)].tolist())
-    size = max(_CANDIDATES, 2 * count) // len(columns)
+    """Those of the outputs that are nearest to their limits."""
+    columns = sorted(nearest_outputs(model.runs.y, thresholds, _MOST_OUTPUTS))
     for j in columns:
-        if threshold := thresholds[j]:
-            paths = paths_to(model, j, threshold)[0]
-            yield from _near_threshold(
-                paths, Tail.beyond(paths, plan, threshold), threshold, plan, size
-            )
-        else:
-            yield _overall(model.select([j]).paths().outputs[0], plan, size)
+        threshold = thresholds[j]
+        assert threshold is not None
+        paths = paths_to(model, j, threshold)[0]
+        tail = Tail.beyond(paths, plan, threshold)
+        yield from _near_threshold(paths, tail, threshold, plan, size // len(columns))
+
+
+def _everywhere(
+    request: Request, plan: Plan, quantities: Collection[str], size: int
+) -> Iterator["Acquisition"]:
+    """Those of the quantities that were asked for, or of outputs from the worst fit to the best."""
+    model, scope = request.model, request.scope
+    if names := [name for name in scope.listed if name in quantities][:_MOST_OUTPUTS]:
+        for name in names:
+            joint = Joint.of(scope, [name])
+            sample = joint.plan(scope.scenario).small.sample
+            yield overall(Derived.of(joint, named(name)), sample, size // len(names))
+        return
+    order = np.argsort(-model.outputs.cv_errors, kind="stable")
+    columns = sorted(order[:: -(-len(order) // _MOST_OUTPUTS)].tolist())
+    for j in columns:
+        yield overall(model.select([j]).paths().outputs[0], plan.small.sample, size // len(columns))
 
 
 class Acquisition(NamedTuple):
@@ -141,12 +171,11 @@ class Acquisition(NamedTuple):
     size: float
 
 
-def _overall(paths: OutputPaths, plan: Plan, count: int) -> Acquisition:
-    sample = plan.small.sample
+def overall(paths: SamplePaths, sample: Sample, count: int) -> Acquisition:
     values, errors, _ = _errors(paths, sample.x)
     squares = sample.masses * np.mean(errors**2, axis=1)
     size = squares.sum() / (spread(values, sample.masses) ** 2 + squares.sum() or 1)
-    return Acquisition(partial(_errors, paths), _resampled(sample.x, squares, count), size)
+    return Acquisition(partial(_errors, paths), resampled(sample.x, squares, count), size)
 
 
 def _near_threshold(
@@ -159,16 +188,9 @@ def _near_threshold(
     sample, paths, failing = tail.small.sample, paths.uncapped(), tail.draws > threshold.height
     probability = max(tail.beyond_masses(threshold.height).sum(), 1e-12)
     smooth, atoms = replace(paths, steps=None), paths.steps.atoms if paths.steps else ()
-    values, errors, noise = _errors(smooth, sample.x)
-    deviations = _WIDENING * np.sqrt(np.mean(errors**2, axis=1) + noise) + 1e-300
     edge = threshold.value if paths.steps is None else paths.steps.edge(*threshold)
-    distances = np.minimum(np.abs(values - edge) / deviations, 1e100)
-    logarithms = special.log_ndtr(-distances) + np.log(sample.masses + 1e-300)
-    masses = np.exp(logarithms - logarithms.max())
-    # Where the surrogate is all but exact, a batch still gets the points nearest the threshold.
-    masses[np.argsort(-logarithms)[:count]] += 1e-3 * masses.sum() / count
-    size = float(np.exp(logarithms).sum() / probability)
-    yield Acquisition(partial(_errors, smooth), _resampled(sample.x, masses, count), size)
+    yield _near_edge(smooth, edge, sample.x, sample.masses / probability, count)
+    values = smooth.estimate(sample)[0, :, 0]
     zones = [
         (zone, sample.masses * (threshold.fails(values) != threshold.fails(np.array(atom))))
         for atom, zone in atoms
@@ -179,7 +201,46 @@ def _near_threshold(
         # Only doubt about the chance counts, since no run can remove what strikes at random.
         masses = stakes * special.ndtr(zone.depths(sample.x, range(DRAWS))).var(axis=1)
         size = float(masses.sum() / probability)
-        yield Acquisition(partial(_zone_errors, zone), _resampled(sample.x, masses, count), size)
+        yield Acquisition(partial(_zone_errors, zone), resampled(sample.x, masses, count), size)
+
+
+def near_failure(
+    system: System, tails: Sequence[tuple[Condition, Tail]], size: int
+) -> list[Acquisition]:
+    """Those of the branches of these conditions that are most in doubt.
+
+    A point's doubt counts only where no other branch fails there anyway.
+    """
+    stakes = []
+    for condition, tail in tails:
+        sample, branches = tail.small.sample, condition.branches
+        margins = [system.margin(branch) for branch in branches]
+        heights = system.views[0].estimate(margins, sample)[:, 0, :, 0]
+        masses = sample.masses / max(tail.beyond_masses(0.0).sum(), 1e-12)
+        failing = np.count_nonzero(heights > 0, axis=0)
+        # The branches that come nearest to the edge of failure have a say.
+        nearness = (np.exp(-np.abs(heights)) * (failing == (heights > 0))) @ masses
+        for k in np.argsort(-nearness, kind="stable")[:_MOST_OUTPUTS]:
+            paths = system.paths(branches[k])
+            stakes.append((paths, sample.x, masses * (failing == (heights[k] > 0))))
+    count = max(size // len(stakes), 8)
+    return [_near_edge(paths, 0.0, x, masses, count) for paths, x, masses in stakes]
+
+
+def _near_edge(
+    paths: SamplePaths, edge: float, x: np.ndarray, stakes: np.ndarray, count: int
+) -> Acquisition:
+    """Each point's stake is its probability, over that of failure."""
+    values, errors, noise = _errors(paths, x)
+    deviations = _WIDENING * np.sqrt(np.mean(errors**2, axis=1) + noise) + 1e-300
+    with np.errstate(over="ignore"):
+        distances = np.minimum(np.abs(values - edge) / deviations, 1e100)
+    logarithms = special.log_ndtr(-distances) + np.log(stakes + 1e-300)
+    masses = np.exp(logarithms - logarithms.max())
+    # Where the surrogate is all but exact, a batch still gets the points nearest the threshold.
+    masses[np.argsort(-logarithms)[:count]] += 1e-3 * masses.sum() / count
+    size = float(np.exp(logarithms).sum())
+    return Acquisition(partial(_errors, paths), resampled(x, masses, count), size)
 
 
 def _zone_errors(zone: Zone, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -189,16 +250,11 @@ def _zone_errors(zone: Zone, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return mean, chances - mean[:, None], np.mean(chances * (1 - chances), axis=1) + 0.01
 
 
-def _errors(paths: OutputPaths, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _errors(paths: SamplePaths, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The predictions, each draw's difference from them, and the variance of the noise."""
     values = paths.estimate(points := At(x))[0]
     errors = paths.draws(points, range(DRAWS))[0] - values
-    return values[:, 0], errors, (paths.estimate(points, 1.0)[0] - values)[:, 0] ** 2
-
-
-def _resampled(x: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
-    totals = np.cumsum(masses if masses.any() else np.ones(len(x)))
-    return x[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
+    return values[:, 0], errors, paths.noise_variance(points)
 
 
 def choose(acquisitions: Sequence[Acquisition], count: int, model: Model, plan: Plan) -> np.ndarray:
@@ -207,18 +263,18 @@ def choose(acquisitions: Sequence[Acquisition], count: int, model: Model, plan: 
     If the acquisitions have too few points, the plan's sample makes up the number.
     """
     points, spare = np.vstack([acquisition.x for acquisition in acquisitions]), plan.small.sample.x
-    x, places = np.unique(points, axis=0, return_inverse=True)
-    runs = model.runs
+    whole, places = np.unique(points, axis=0, return_inverse=True)
+    # The inputs that only expressions use come last, and are no part of a run.
+    runs, x = model.runs, whole[:, : spare.shape[1]]
     tried = runs.x if runs.crashed is None else np.vstack([runs.x, runs.crashed.x])
     units = np.vstack([tried, spare]).std(axis=0)
     units[units == 0] = 1
     is_new = cdist(x / units, tried / units).min(axis=1) > 1e-10
     chances, states = is_new * _preference(x, plan), []
     chosen: list[np.ndarray] = []
-    for acquisition, own in zip(
-        acquisitions, np.split(places.ravel(), len(acquisitions)), strict=True
-    ):
-        _, errors, noise = acquisition.errors(x)
+    ends = np.cumsum([len(acquisition.x) for acquisition in acquisitions])
+    for acquisition, own in zip(acquisitions, np.split(places.ravel(), ends[:-1]), strict=True):
+        _, errors, noise = acquisition.errors(whole)
         unit = np.abs(errors).max() or 1.0
         errors, noise = errors / unit, noise / unit**2 * DRAWS + 1e-200
         shares = np.bincount(own, minlength=len(x)) * (acquisition.size + 1e-100) / len(own)
@@ -231,7 +287,7 @@ def choose(acquisitions: Sequence[Acquisition], count: int, model: Model, plan: 
         )
         best = int(np.argmax(chances * (gains + 1e-300)))
         chosen.append(x[best])
-        chances[best] = 0
+        chances[(x == x[best]).all(axis=1)] = 0
         for errors, noise, _ in states:
             seen = errors[best].copy()
             square = seen @ seen

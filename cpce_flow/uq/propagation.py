@@ -1,104 +1,162 @@
 """The statistics of a model's outputs with their error bars, as a labelled dataset."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from cpce_flow.errors import InputError, check_share, counted, listed, warn
-from cpce_flow.model.diagnostics import groups_text, levels_text
-from cpce_flow.model.doubts import run_text
+from cpce_flow.errors import InputError, check_share, listed, warn
+from cpce_flow.expressions.evaluation import Condition, Expression
+from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.model.model import Model
+from cpce_flow.model.paths import At
+from cpce_flow.model.progress import progress
 from cpce_flow.model.workers import each_in_order
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.kernels.compiler import one_thread
+from cpce_flow.uq import account
+from cpce_flow.uq.account import Note
 from cpce_flow.uq.checks import Checked, Source, answer
+from cpce_flow.uq.derived import Derived, Joint, warn_of_open_ends
 from cpce_flow.uq.evidence import Evidence
-from cpce_flow.uq.questions import make_plan, nearest_outputs, paths_to, read_thresholds
-from cpce_flow.uq.samples import Plan
+from cpce_flow.uq.failure import System, names_of
+from cpce_flow.uq.plans import make_plan
+from cpce_flow.uq.questions import Given, Request, nearest_outputs, paths_to
+from cpce_flow.uq.scenario import Scenario
+from cpce_flow.uq.scope import named
 from cpce_flow.uq.statistics import HIGHEST_LEVEL, STATISTICS, Question, Statistic, Subject
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.uq.tolerances import failure_if_halved
 
+BOUNDS = ["lower", "estimate", "upper"]
 # No quantile may leave less probability than this beyond it.
 _LEAST_TAIL = 1e-9
 # Among many outputs, rare failures are searched for in this many: those whose threshold is about
 # this many deviations away. Nearer ones need no search, and farther ones matter less.
 _SEARCHES, _RARE_MARGIN = 8, 3.0
-# The user is warned if more than `_MOSTLY` of a tail lies beyond the runs. For a quantile that some
-# runs should have passed, the limit is `_WHOLLY`.
-_MOSTLY, _WHOLLY = 0.5, 0.95
-# The user is warned if the bars rest on fewer cross-validation errors than this.
-_FEW_SCORES = 10
-# A quantile lies far beyond all runs if fewer than this many are expected beyond it.
-_FEW_RUNS = 0.1
 # Outputs that share components are worked on in tasks of this many.
 _TOGETHER = 500
-# What the result says of the bars that do not rest on the model alone. It names this many outputs.
-_ACCOUNTS = {
-    Source.OVERRULED: "The runs contradict the model on {}, so their own plain interval is given.",
-    Source.WIDENED: "The runs contradict the model on {}, so the bar is widened by what it missed.",
-    Source.UNSAMPLED: "The runs by themselves would give another figure for {}. But the model "
-    "predicts them well, so they seem to be no random sample. Mark any that were chosen.",
-    Source.PLAIN: "The model adds nothing to the runs on {}, so their own plain interval is given.",
-}
-_NAMED = 3
+
+Answers = dict[str, Checked]  # by the name of the statistic
 
 
-@one_thread()
-def propagate(
-    model: Model,
-    inputs: Any,
-    quantiles: Any,
-    below: Any,
-    above: Any,
-    level: float,
-    correlation: Any = None,
-) -> xr.Dataset:
-    """As `ConformalPCE.propagate`, except that a table of samples has been checked already."""
-    runs, probabilities = model.runs, _read_probabilities(quantiles)
-    thresholds, count = read_thresholds(below, above, runs.outputs), len(runs.outputs)
+class Risks(NamedTuple):
+    """The probabilities of a system of failure modes."""
+
+    system: Checked
+    modes: Mapping[str, Checked]
+    halved: np.ndarray  # (inputs, 3)
+    is_divided: bool  # whether runs lie on both sides of failure
+    notes: list[Note]
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        modes = [each.values for each in self.modes.values()]
+        return {
+            "system_failure_probability": (
+                "bound",
+                self.system.values,
+                {"long_name": "probability that any mode occurs"},
+            ),
+            "mode_probability": (
+                ("mode", "bound"),
+                modes,
+                {"long_name": "probability that this mode occurs"},
+            ),
+            "mode": ("mode", np.array(list(self.modes), dtype=object)),
+        } | _halved_variable(self.halved)
+
+
+def _halved_variable(bars: np.ndarray) -> dict[str, Any]:
+    about = {"long_name": "probability of failure if this input's spread were halved"}
+    return {"failure_if_halved": (("input", "bound"), bars, about)}
+
+
+def check_level(level: float) -> None:
     check_share("level", level)
     if level > HIGHEST_LEVEL:
         raise InputError(f"The level of error bars is at most {HIGHEST_LEVEL}, and not {level}.")
-    plan = make_plan(model, inputs, correlation)
-    searches = _SEARCHES if plan.thinning > 1 else count
-    searched = nearest_outputs(runs.y, thresholds, searches, _RARE_MARGIN)
-    evidence = Evidence.of(model, inputs is None and correlation is None)
-    questions = [
-        Question(plan, evidence, runs.y[:, j], level, probabilities, t, j in searched)
-        for j, t in enumerate(thresholds)
-    ]
-    parts = list(slices(count, 1 if model.outputs.n_components is None else _TOGETHER))
-    tasks = ((model.select(range(count)[part]), questions[part]) for part in parts)
-    answers = list(chain(*each_in_order(_answers, tasks, len(parts), "statistics")))
+
+
+@one_thread()
+def propagate(model: Model, given: Given, quantiles: Any, level: float) -> xr.Dataset:
+    """As `ConformalPCE.propagate`, except that a table of samples has been checked already."""
+    request, probabilities = Request.of(model, given), _read_probabilities(quantiles)
+    check_level(level)
+    scenario, runs, quantities = request.scope.scenario, model.runs, request.scope.listed
+    names, plan = (*runs.outputs, *quantities), make_plan(request.own_scenario, len(runs.outputs))
+    evidence = Evidence.of(model, scenario.is_own)
+    question = Question(plan, evidence, runs.y, level, probabilities)
+    # The one limit of an output is the whole system, which then needs no work of its own.
+    has_system = len(request.modes) > min(sum(map(bool, request.thresholds)), 1)
+    system = risks = None
+    with progress("statistics", len(names) + has_system) as advance:
+        answers = _of_outputs(request, question, halving=not has_system)
+        for name in quantities:
+            answers.append(_of_quantity(request, name, question))
+            advance()
+        if has_system:
+            system = System.of(request.modes.values(), request.scope)
+            known = _of_limits(request, system, dict(zip(names, answers, strict=True)), level)
+            risks = assess(system, request.modes, level, known)
     bars = {
         name: Checked(*map(np.array, zip(*(a[name] for a in answers), strict=True)))
         for name, each in STATISTICS.items()
-        if name in answers[0] and (any(thresholds) or not each.needs_threshold)
+        if name in answers[0] and (request.limits or not each.needs_threshold)
     }
-    _warn_of_remote_answers(model, bars, probabilities, thresholds)
-    _warn_of_evidence(model, plan)
+    account.warn_of_remote_answers(model, names, bars, probabilities, request.thresholds)
+    account.warn_of_evidence(model, plan)
+    if len(plan.input_map.tied):
+        warn("withheld-indices", account.withheld(model, plan))
+    if risks and request.has_failure:
+        account.warn_of_remote_failure(risks.system, risks.is_divided)
+    notes = [*_notes(request, bars, probabilities), *(risks.notes if risks else ())]
+    sentences = [
+        account.assumption(model, plan),
+        *_account_of_ranges(request),
+        *account.account_of_crashes(model, system, level),
+        *account.account_of_checks(model, evidence, notes),
+    ]
+    found = _labelled(request, bars, probabilities)
+    if risks and (request.has_failure or len(request.modes) > 1):
+        found = found.assign(risks.variables)
+    elif risks:
+        found = found.assign(_halved_variable(risks.halved))
+    elif request.modes:
+        own = next(a for a in answers if "failure_if_halved" in a)
+        rest = np.tile(own["failure_probability"].values, (len(scenario.extras), 1))
+        found = found.assign(_halved_variable(np.vstack([own["failure_if_halved"].values, rest])))
+    return found.assign_attrs(level=float(level), guarantee="none", assumption=" ".join(sentences))
+
+
+def input_coordinates(scenario: Scenario) -> dict[str, Any]:
+    units = [unit_of(own) if (own := scenario.distributions.get(n)) else "" for n in scenario.names]
+    coords: dict[str, Any] = {"input": list(scenario.names)}
+    return coords | ({"input_unit": ("input", np.array(units, dtype=object))} if any(units) else {})
+
+
+def _labelled(request: Request, bars: Answers, probabilities: np.ndarray) -> xr.Dataset:
+    runs, quantities = request.model.runs, request.scope.listed
+    runs = replace(
+        runs, outputs=(*runs.outputs, *quantities), single=runs.single and not quantities
+    )
     by_output, variables = () if runs.single else ("output",), {}
     for name, (values, *_) in bars.items():
         each = STATISTICS[name]
         dims, values = ((), values[0]) if runs.single or each.is_shared else (by_output, values)
         variables[name] = (*dims, *each.dims, "bound"), values, {"long_name": each.long_name}
-    coords: dict[str, Any] = {
-        "bound": ["lower", "estimate", "upper"],
-        "probability": probabilities,
-        "input": list(model.inputs.names),
-    }
-    if not runs.single:
-        coords |= runs.output_coordinates
-    if any(thresholds):
-        values = np.array([each.value if each else np.nan for each in thresholds])
-        coords["below" if above is None else "above"] = by_output, runs.like_y(values)
-    sentences = _assumption(model, plan), *_account_of_checks(model, evidence, bars, probabilities)
-    attrs = {"level": float(level), "guarantee": "none", "assumption": " ".join(sentences)}
-    return xr.Dataset(variables, coords, attrs)
+    coords = {"bound": BOUNDS, "probability": probabilities}
+    coords |= input_coordinates(request.scope.scenario)
+    coords |= {} if runs.single else runs.output_coordinates
+    for word, side in ("below", -1), ("above", 1):
+        each_own = (request.limits.get(name, {}).values() for name in runs.outputs)
+        heights = [[t.height for t in own if t.side == side] for own in each_own]
+        if any(heights):
+            tightest = side * np.array([min(own, default=np.nan) for own in heights])
+            coords[word] = by_output, runs.like_y(tightest)
+    return xr.Dataset(variables, coords)
 
 
 def _read_probabilities(quantiles: Any) -> np.ndarray:
@@ -112,62 +170,153 @@ def _read_probabilities(quantiles: Any) -> np.ndarray:
     return np.array(list(dict.fromkeys(given)), dtype=float)
 
 
-def _answers(task: tuple[Model, list[Question]]) -> list[dict[str, Checked]]:
+def _of_outputs(request: Request, question: Question, *, halving: bool) -> list[Answers]:
+    """`question` has the values of all outputs at the runs."""
+    model, thresholds, y = request.model, request.thresholds, question.y
+    count = len(thresholds)
+    searches = _SEARCHES if question.plan.thinning > 1 else count
+    searched = nearest_outputs(y, thresholds, searches, _RARE_MARGIN)
+    questions = [
+        question._replace(y=y[:, j], threshold=threshold, search=j in searched)
+        for j, threshold in enumerate(thresholds)
+    ]
+    parts = list(slices(count, 1 if model.outputs.n_components is None else _TOGETHER))
+    tasks = ((model.select(range(count)[part]), questions[part], halving) for part in parts)
+    answers = list(chain(*each_in_order(_answers, tasks, len(parts), "statistics", count)))
+    # No output depends on the inputs that only expressions use.
+    blank = [(0, len(request.scope.scenario.extras)), (0, 0)]
+    for own in answers:
+        for name in (name for name, each in STATISTICS.items() if each.dims == ("input",)):
+            values = np.pad(own[name].values, blank)
+            own[name] = Checked(
+                values, np.zeros(len(values), int), np.full(len(values), -1), 0.0, values
+            )
+    return answers
+
+
+def _answers(task: tuple[Model, list[Question], bool]) -> list[Answers]:
     """All statistics of each output of a model.
 
     An output may have several sets of paths: with a higher cap on its logarithm, or from the fits
     that suit its threshold. The first set gives the estimate, and the bar covers those of all sets.
     """
-    model, questions = task
+    model, questions, halving = task
     answers = []
     for j, (paths, question) in enumerate(
         zip(model.paths(jointly=False).outputs, questions, strict=True)
     ):
         own, raised = model.outputs.as_fitted(j, paths), paths.capped_above(question.plan.large)
-        named, first = Subject(own, question) if own else None, Subject(paths, question)
+        fitted, first = Subject(own, question) if own else None, Subject(paths, question)
         usual = [first] if raised is None else [first, Subject(raised, question)]
         reaching = paths_to(model, j, question.threshold, paths) if question.threshold else [paths]
         failing = [first if view is paths else Subject(view, question) for view in reaching]
-        answers.append(
-            {
-                name: answer(name, failing if each.needs_threshold else usual, named)
-                for name, each in STATISTICS.items()
-                if question.plan.crashes or not each.needs_crashes
-            }
-        )
+        answers.append(found := _statistics(usual, failing, fitted))
+        if halving and question.threshold:
+            bars = failure_if_halved(failing[0], found["failure_probability"], model.inputs.labels)
+            found["failure_if_halved"] = Checked(bars)
     return answers
 
 
-def _account_of_checks(
-    model: Model, evidence: Evidence, bars: Mapping[str, Checked], probabilities: np.ndarray
-) -> Iterator[str]:
-    """Say which bars the runs have replaced or widened, and warn if they contradict the model."""
-    if model.crashes is not None:
-        yield "The statistics of the outputs are for the runs that finish."
-    if evidence.plain(model.runs.y[:, 0]) is None:
-        yield "Too few runs are a random sample of these inputs to give intervals of their own."
-    for source, account in _ACCOUNTS.items():
-        words: dict[int, list[str]] = defaultdict(list)
-        witness = ""
-        for name, (_, sources, runs, _) in bars.items():
-            statistic = STATISTICS[name]
-            own = np.asarray(sources)[: 1 if statistic.is_shared else None]
-            for j, *place in np.argwhere(own == source).tolist():
-                words[j].append(_words(statistic, probabilities[place]))
-                if not witness and (run := np.asarray(runs)[j, *place]) >= 0:
-                    witness = f" The fit to the other runs is far off at {run_text(model, run, j)}."
-        if not words:
-            continue
-        outputs, names = sorted(words), model.runs.outputs
-        parts = [f"the {listed(words[j], most=5)} of {names[j]!r}" for j in outputs[:_NAMED]]
-        if len(outputs) > _NAMED:
-            parts.append(f"and some of {counted(len(outputs) - _NAMED, 'other output')}")
-        text = account.format("; ".join(parts)) + witness
-        if source >= Source.WIDENED:
-            warn("contradicted-bar", text)
-        elif source == Source.UNSAMPLED:
-            warn("undrawn-runs", text)
-        yield text
+def _statistics(usual: list[Subject], failing: list[Subject], fitted: Subject | None) -> Answers:
+    return {
+        name: answer(name, failing if each.needs_threshold else usual, fitted)
+        for name, each in STATISTICS.items()
+        if usual[0].question.plan.crashes or not each.needs_crashes
+    }
+
+
+def _of_quantity(request: Request, name: str, question: Question) -> Answers:
+    expression = request.scope.definitions.get(name) or named(name)
+    usual, fitted = quantity_subjects(request, expression, request.scope.scenario, question)
+    return _statistics(usual, usual, fitted)
+
+
+def quantity_subjects(
+    request: Request, expression: Expression, scenario: Scenario, question: Question
+) -> tuple[list[Subject], Subject | None]:
+    """The views of an expression, as in `_answers`, and that around a named solver's surrogate."""
+    joint = Joint.of(request.scope, expression.names)
+    plan, evidence = joint.plan(scenario), Evidence.of(request.model, scenario.runs_are_sample)
+    warn_of_open_ends(joint, [expression], plan)
+    own = At(plan.large.x[:, : len(request.model.inputs.names)])
+    raised = joint.changed(lambda _, paths: paths.capped_above(own) or paths)
+    is_raised = any(raised.outputs[j] is not paths for j, paths in joint.outputs.items())
+    question = question._replace(
+        plan=plan, evidence=evidence, y=Derived.of(joint, expression).at_runs
+    )
+    views = [
+        Subject(Derived.of(each, expression), question) for each in [joint, raised][: 1 + is_raised]
+    ]
+    fitted = joint.as_fitted()
+    return views, fitted and Subject(Derived.of(fitted, expression), question)
+
+
+def _of_limits(
+    request: Request, system: System, answers: Mapping[str, Answers], level: float
+) -> dict[str, Checked]:
+    """Fill in the probability of passing any limit, for quantities and outputs with several.
+
+    Return the bars of the modes that are known by then.
+    """
+    plain = {n for n, t in zip(request.model.runs.outputs, request.thresholds, strict=True) if t}
+    either = {
+        name: Condition(tuple(request.modes[mode] for mode in own))
+        for name, own in request.limits.items()
+        if name not in plain
+    }
+    if either:
+        own = System.of(either.values(), request.scope) if system.counts_crashes else system
+        for name, (views, fitted) in zip(
+            either, own.subjects([*either.values()], level), strict=True
+        ):
+            wanted = (s for s in answers[name] if s in STATISTICS and STATISTICS[s].needs_threshold)
+            answers[name].update({s: answer(s, views, fitted) for s in wanted})
+    return {
+        mode: answers[name]["failure_probability"]._replace(source=Source.MODEL)
+        for name, own in request.limits.items()
+        for mode in own
+        if len(own) == 1 and not system.counts_crashes
+    }
+
+
+def assess(
+    system: System,
+    modes: Mapping[str, Condition],
+    level: float,
+    known: Mapping[str, Checked] = {},
+    *,
+    halving: bool = True,
+) -> Risks:
+    """The bars of the system and of its `modes`, apart from those that are `known`."""
+    wanted = {name: own for name, own in modes.items() if name not in known and len(modes) > 1}
+    found = system.assess([system.whole, *wanted.values()], level)
+    whole, subject = next(found)
+    bars = {name: bar for name, (bar, _) in zip(wanted, found, strict=True)}
+    output = [*system.scope.columns(names_of([system.whole])), 0][0]
+    subjects = {"the system": whole} | {f"the mode {name!r}": bar for name, bar in bars.items()}
+    notes = [Note(k, "probability", int(b.source), int(b.run), output) for k, b in subjects.items()]
+    bars = {name: known.get(name) or bars.get(name) or whole for name in modes}
+    # A system fails at least as often as any of its modes, whatever their samples and checks say.
+    each = [bar.values for bar in bars.values()]
+    whole = whole._replace(values=np.max(each if len(each) == 1 else [whole.values, *each], axis=0))
+    halved = np.empty((0, 3))
+    if halving:
+        warn_of_open_ends(
+            system.views[0], (limit.excess for limit in system.whole.limits), system.plan
+        )
+        labels = [system.scenario.names.index(name) for name in system.scenario.labels]
+        halved = failure_if_halved(subject, whole, labels)
+    return Risks(whole, bars, halved, system.is_divided(subject.failing), notes)
+
+
+def _notes(request: Request, bars: Answers, probabilities: np.ndarray) -> Iterator[Note]:
+    scope = request.scope
+    for j, name in enumerate((*scope.outputs, *scope.listed)):
+        for key, (_, sources, runs, *_) in bars.items():
+            statistic, own = STATISTICS[key], np.asarray(sources)[j]
+            for place in np.argwhere(own).tolist() if not (j and statistic.is_shared) else ():
+                words, output = _words(statistic, probabilities[place]), [*scope.columns([name]), 0]
+                yield Note(repr(name), words, own[*place], np.asarray(runs)[j, *place], output[0])
 
 
 def _words(statistic: Statistic, probability: np.ndarray) -> str:
@@ -176,90 +325,12 @@ def _words(statistic: Statistic, probability: np.ndarray) -> str:
     return statistic.label + " past the threshold" * statistic.needs_threshold
 
 
-def _warn_of_remote_answers(
-    model: Model,
-    bars: Mapping[str, Checked],
-    probabilities: np.ndarray,
-    thresholds: Sequence[Threshold | None],
-) -> None:
-    runs, shares = model.runs, bars["quantiles"].remote
-    expected = np.minimum(probabilities, 1 - probabilities) * len(runs.x)
-    quantiles = (shares > np.where(expected < 1, _MOSTLY, _WHOLLY)) | (expected < _FEW_RUNS)
-    failure = bars.get("failure_probability")
-    remote = {
-        "failure probability": np.greater(
-            failure.remote if failure else np.zeros(len(thresholds)), _MOSTLY
-        ),
-        "variance": np.greater(bars["std"].remote, _MOSTLY),
-        **{f"{p:.10g} quantile": mask for p, mask in zip(probabilities, quantiles.T, strict=True)},
-    }
-    if what := [word for word, mask in remote.items() if mask.any()]:
-        warn(
-            "remote-answer",
-            f"For {runs.quoted(np.flatnonzero(np.any([*remote.values()], axis=0)))}, these depend "
-            f"mostly on a region with no runs: the {listed(what, most=5)}. The surrogate "
-            "extrapolates there, so their bars may be too narrow. Add runs in that region.",
+def _account_of_ranges(request: Request) -> Iterator[str]:
+    if ranges := list(request.scope.scenario.ranges):
+        text = (
+            f"The nominal values of {listed(ranges, repr)} are drawn from their ranges, so these "
+            "figures are for all those designs together."
         )
-    unseen = [
-        each is not None and not np.any(each.side * (y - each.value) > 0)
-        for each, y in zip(thresholds, runs.y.T, strict=True)
-    ]
-    if names := runs.quoted(np.flatnonzero(unseen & ~remote["failure probability"])):
-        warn(
-            "remote-answer",
-            f"No run of {names} fails, so the failure probability depends on a region with no "
-            "runs. `suggest` chooses runs near the threshold.",
-        )
-
-
-def _warn_of_evidence(model: Model, plan: Plan) -> None:
-    region, x = model.region, plan.small.sample.x
-    for j in np.flatnonzero(region.outside(x, region.seen).mean(axis=0) > _WHOLLY):
-        warn(
-            "extrapolated",
-            f"Nearly all values of {model.inputs.names[j]!r} lie outside the range of the runs, "
-            f"{region.seen[0, j]:g} to {region.seen[1, j]:g}: their median is "
-            f"{np.median(x[:, j]):g}. Check its unit.",
-        )
-    if model.runs.structure.factors.gaps(x).any():
-        warn(
-            "between-levels",
-            f"The answer depends on values between the levels that you ran: {levels_text(model)}. "
-            "The bars are widened by the errors on levels that were left out. Runs that are drawn "
-            "at random would show more.",
-        )
-    if (count := model.runs.units.max() + 1) < _FEW_SCORES:
-        unit = "group" if groups_text(model) else "run"
-        warn(
-            "too-few-runs",
-            f"The bars rest on the cross-validation errors of just {counted(count, unit)}, "
-            f"and may be far too narrow. They need {_FEW_SCORES} or more.",
-        )
-    if len(plan.input_map.tied):
-        warn("withheld-indices", _withheld(model, plan))
-
-
-def _withheld(model: Model, plan: Plan) -> str:
-    return (
-        f"The inputs {model.inputs.quoted(plan.input_map.tied)} are dependent, and take their "
-        f"joint values from the {'runs' if plan.table is None else 'table'}. Their Sobol' indices "
-        "are withheld: those need the distributions and their correlation to be declared."
-    )
-
-
-def _assumption(model: Model, plan: Plan) -> str:
-    source = "the table's being a sample" if plan.table is not None else "the sampling"
-    errors = f"the surrogate and of {source}"
-    if inferred := plan.variants and plan.table is None:
-        errors = "the surrogate, of the sampling and of distributions inferred from the runs"
-    text = f"The bars rest on the model, and have no guarantee. They hold the errors of {errors}."
-    if inferred and model.runs.structure.factors.inputs:
-        text += " An input that was run at a few levels takes just those, as often as the runs do."
-    if len(plan.input_map.tied):
-        return f"{text} {_withheld(model, plan)}"
-    if np.triu(plan.input_map.covariance, 1).any():
-        return (
-            f"{text} A first-order index includes the effects of correlated inputs, and a total "
-            "one excludes them."
-        )
-    return f"{text} The inputs are taken to be independent."
+        if request.modes:
+            warn("open-design", f"{text} `optimize` chooses one, and other inputs can fix one.")
+        yield text

@@ -1,67 +1,99 @@
-"""Read a question for `propagate` or `suggest`: its thresholds, and its inputs' distribution."""
+"""Read what `propagate`, `suggest` or `optimize` is asked: inputs, quantities and failures."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
 
-from cpce_flow.errors import InputError, is_number, listed, unknown
-from cpce_flow.inputs.distributions import (
-    Distribution,
-    Marginal,
-    category_labels,
-    marginal_of,
-    sample_marginal,
-)
-from cpce_flow.inputs.inferred import FEW_VALUES, inferred_marginal
-from cpce_flow.inputs.model import InputModel, dependent_pairs
-from cpce_flow.inputs.sampling import (
-    FARTHEST_SCORE,
-    InputMap,
-    Quantiles,
-    copula_covariance,
-    in_steps,
-    smooth_quantiles,
-)
-from cpce_flow.model.crashes import with_drawn_crashes
+from cpce_flow.errors import InputError, is_number, unknown
+from cpce_flow.expressions.evaluation import Condition, Expression
 from cpce_flow.model.model import Model
 from cpce_flow.model.paths import OutputPaths
-from cpce_flow.numerics import numbered
-from cpce_flow.runs.region import Region
-from cpce_flow.runs.tables import read_correlation, read_distributions
-from cpce_flow.uq.samples import REPLICATES, Plan
+from cpce_flow.uq.failure import beyond, names_of, read_modes
+from cpce_flow.uq.scenario import Samples, Scenario
+from cpce_flow.uq.scope import CRASHED, Scope
 from cpce_flow.uq.tails import Threshold
 
-# An inferred distribution is drawn in this many variants.
-_VARIANTS = 64
-# The Dirichlet weights have this shape. Rubin's own is 1, which is too sure of a variance.
-_BOOTSTRAP_SHAPE = 0.7
-# Beyond the runs, a tail may be this many times wider or narrower than their outer fifth suggests.
-_TAIL_FACTOR = 1.7
-# A quantile function that is made from rows has at most this many knots.
-_KNOTS = 512
 
-# From each of these numbers of outputs on, the samples are four times smaller.
-_MANY_OUTPUTS = 50, 1_000
-# A point is remote if it lies beyond the runs by this share of their range.
-_MARGIN = 0.05
-_FEWEST_ROWS, _MOST_ROWS = 2 * REPLICATES, 20_000
+class Given(NamedTuple):
+    """The arguments as a user gave them."""
+
+    inputs: Any = None  # as for `Scenario.of`
+    correlation: Any = None
+    below: Sequence[
+        Any
+    ] = ()  # Each is a value of the argument `below`, which a command may repeat.
+    above: Sequence[Any] = ()
+    failure: Any = None
+    quantities: Any = None
+    minimize: Any = None
+    maximize: Any = None
 
 
-def read_thresholds(below: Any, above: Any, names: Sequence[str]) -> list[Threshold | None]:
-    """A threshold for each output. A dict may leave some outputs without one."""
-    if below is not None and above is not None:
-        raise InputError(
-            "Give below or above, and not both. For two limits, ask twice and add the answers."
-        )
-    word, side, given = ("below", -1, below) if above is None else ("above", 1, above)
+class Objective(NamedTuple):
+    expression: Expression
+    sign: int  # 1 if its mean should be small, and −1 if large
+
+
+@dataclass(frozen=True)
+class Request:
+    scope: Scope
+    # The limits of the outputs and quantities that have any, each with the name of its mode.
+    limits: Mapping[str, Mapping[str, Threshold]]
+    modes: Mapping[str, Condition]  # those of the limits, and then those of `failure`
+    objective: Objective | None
+
+    @classmethod
+    def of(cls, model: Model, given: Given) -> "Request":
+        inputs = given.inputs
+        if isinstance(inputs, Samples):
+            own = {*model.source.get("quantities", ()), CRASHED}
+            own |= {*given.quantities} if isinstance(given.quantities, Mapping) else set()
+            inputs = Samples(inputs.x, {k: v for k, v in inputs.others.items() if k not in own})
+        scope = Scope.of(Scenario.of(model, inputs, given.correlation), given.quantities)
+        names, limits = (*model.runs.outputs, *scope.listed), dict[str, dict[str, Threshold]]()
+        for side, sign, each in (-1, "<", given.below), (1, ">", given.above):
+            for name, value in (pair for own in each for pair in _read_limits(own, side, names)):
+                limits.setdefault(name, {})[f"{name} {sign} {value:.10g}"] = Threshold(value, side)
+        limits = {name: limits[name] for name in names if name in limits}
+        modes = {k: beyond(name, t) for name, own in limits.items() for k, t in own.items()}
+        failures, objective = read_modes(given.failure, scope), _read_objective(given, scope)
+        for name in modes.keys() & failures.keys():
+            raise InputError(f"{name!r} is given twice, as a limit and as a failure. Remove one.")
+        used = names_of((modes := modes | failures).values())
+        scope = scope.narrowed([*used, *(objective.expression.names if objective else ())])
+        return cls(scope, limits, modes, objective)
+
+    @property
+    def model(self) -> Model:
+        return self.scope.scenario.model
+
+    @property
+    def has_failure(self) -> bool:
+        """Whether any mode is more than a limit."""
+        return len(self.modes) > sum(map(len, self.limits.values()))
+
+    @cached_property
+    def thresholds(self) -> list[Threshold | None]:
+        """For each output, its limit if it has just one."""
+        each = (list(self.limits.get(name, {}).values()) for name in self.model.runs.outputs)
+        return [own[0] if len(own) == 1 else None for own in each]
+
+    @cached_property
+    def own_scenario(self) -> Scenario:
+        """That of the outputs, which know nothing of the inputs that only expressions use."""
+        return self.scope.scenario.using(())
+
+
+def _read_limits(given: Any, side: int, names: Sequence[str]) -> list[tuple[str, float]]:
+    """A number is for all outputs, and a dict may leave some without a limit."""
+    word = "below" if side < 0 else "above"
     if given is None:
-        return [None] * len(names)
+        return []
     if isinstance(given, xr.Dataset):
         given = {name: each.values.tolist() for name, each in given.data_vars.items()}
     elif isinstance(given, xr.DataArray):
@@ -79,7 +111,17 @@ def read_thresholds(below: Any, above: Any, names: Sequence[str]) -> list[Thresh
             f"{word} must be a finite number, or one for each output as a list or as a dict by "
             f"name. It is {given!r}."
         )
-    return [None if value is None else Threshold(float(value), side) for value in values]
+    return [(name, float(v)) for name, v in zip(names, values, strict=True) if v is not None]
+
+
+def _read_objective(given: Given, scope: Scope) -> Objective | None:
+    if given.minimize is not None and given.maximize is not None:
+        raise InputError("Give minimize or maximize, and not both.")
+    if given.minimize is not None:
+        return Objective(scope.parse(given.minimize, "minimize"), 1)
+    return (
+        None if given.maximize is None else Objective(scope.parse(given.maximize, "maximize"), -1)
+    )
 
 
 def nearest_outputs(
@@ -103,193 +145,3 @@ def paths_to(
         usual if usual and view == "overall" else model.select([j]).paths({0: view}).outputs[0]
         for view in model.views(j, threshold.value)
     ]
-
-
-def make_plan(model: Model, given: Any = None, correlation: Any = None) -> Plan:
-    """`given` is None, a table of checked points, or distributions to replace the model's."""
-    inputs, runs, seed = model.inputs, model.runs, model.settings.seed
-    thinning = 4 ** int(np.searchsorted(_MANY_OUTPUTS, len(runs.outputs), "right"))
-    rest = (
-        partial(_is_remote, model.region, runs.x, tuple(inputs.labels)),
-        thinning,
-        seed,
-        model.crashes,
-    )
-    if isinstance(given, np.ndarray):
-        input_map = _map_of_table(given, seed)
-        variants = _variants(input_map, model, np.arange(len(input_map.rows)), (), is_table=True)
-        return Plan(input_map, variants, given, *rest)
-    given, pairs = _without_correlations(given, inputs.names)
-    others = _other_distributions(given, inputs)
-    declared = dict(enumerate(inputs.distributions or ())) | others
-    matrix = read_correlation(pairs if correlation is None else correlation, inputs.names, True)
-    tied = np.setdiff1d(inputs.tied, list(others)) if matrix is None else inputs.tied[:0]
-    runs = with_drawn_crashes(runs, inputs)
-    order = np.lexsort(runs.x[runs.drawn].T)  # No result may depend on the order of the rows.
-    rows, units = runs.x[runs.drawn][order], numbered(runs.units[runs.drawn][order])
-    quantiles = tuple(
-        _quantiles(declared[j], j, model)
-        if j in declared
-        else in_steps((sample_marginal if j in inputs.labels else inferred_marginal)(column))
-        for j, column in enumerate(rows.T)
-    )
-    covariance = copula_covariance(inputs.rank_correlation if matrix is None else matrix)
-    weights = 1 / np.bincount(units)[units] / (units.max() + 1)
-    input_map = InputMap(quantiles, covariance, tied, rows, weights)
-    if len(declared) == len(inputs.names) and not len(tied):
-        return Plan(input_map, (), None, *rest)
-    return Plan(
-        input_map, _variants(input_map, model, units, declared, is_table=False), None, *rest
-    )
-
-
-def _variants(
-    input_map: InputMap,
-    model: Model,
-    units: np.ndarray,
-    declared: Collection[int],
-    *,
-    is_table: bool,
-) -> tuple[InputMap, ...]:
-    """Draw what an inferred distribution might be, by the Bayesian bootstrap (Rubin, 1981).
-
-    `units` holds the group of each of the map's rows. The `declared` inputs keep their own.
-    """
-    rng, even = np.random.default_rng([model.settings.seed, 3]), np.ones(units.max() + 1)
-    # The points of a grid were not drawn, and so keep their weights.
-    shape = 1e9 if model.runs.structure.factors.is_grid and not is_table else _BOOTSTRAP_SHAPE
-    shares = rng.dirichlet(even * shape, _VARIANTS)
-    # Each tail beyond the rows gets a random width. A user's table has nothing beyond its rows.
-    tails = np.zeros((1 + _VARIANTS, len(input_map.quantiles), 2))
-    tails[1:] = -np.inf if is_table else rng.standard_normal(tails[1:].shape)
-    variants = []
-    for k, (own, widths) in enumerate(zip([even / len(even), *shares], tails, strict=True)):
-        weights, quantiles = own[units] / np.bincount(units)[units], list(input_map.quantiles)
-        for j in set(range(len(quantiles))).difference(declared):
-            values, places = np.unique(input_map.rows[:, j], return_inverse=True)
-            marginal = Marginal(values, np.bincount(places, weights))
-            smooth = len(values) > FEW_VALUES and j not in model.inputs.labels
-            quantiles[j] = _joined(marginal, widths[j]) if smooth else in_steps(marginal)
-        variant = replace(input_map, quantiles=tuple(quantiles), weights=weights)
-        # Half of the variants draw tied inputs from the rows, which keeps the shape of their
-        # dependence. The other half use a Gaussian copula, which also reaches beyond the rows.
-        by_copula = len(variant.tied) and not is_table and k % 2 == 0
-        variants.append(_with_copula_of_rows(variant) if by_copula else variant)
-    return tuple(variants)
-
-
-def _with_copula_of_rows(input_map: InputMap) -> InputMap:
-    """Let the tied inputs follow their marginals, joined by the copula that the rows show."""
-    tied = input_map.tied
-    ranks = stats.rankdata(input_map.rows[:, tied], axis=0) - 0.5
-    block = np.cov(special.ndtri(ranks.T / len(ranks)), aweights=input_map.weights)
-    block = block + 1e-8 * np.eye(len(tied))
-    covariance, sizes = input_map.covariance.copy(), np.sqrt(np.diag(block))
-    covariance[np.ix_(tied, tied)] = block / np.outer(sizes, sizes)
-    return replace(input_map, covariance=covariance, weights=None)
-
-
-def _joined(marginal: Marginal, tails: np.ndarray) -> Quantiles:
-    """Join the values by straight lines on normal probability paper, and extend both ends."""
-    values, count = marginal.values, len(marginal.values)
-    shares = np.cumsum(marginal.weights) - marginal.weights / 2
-    scores = special.ndtri(np.clip(shares, 1e-12, 1 - 1e-12))
-    inner, even = max(count // 5, 2), special.ndtri((np.arange(count) + 0.5) / count)
-    slopes = np.array([values[inner] - values[0], values[-1 - inner] - values[-1]])
-    slopes *= _TAIL_FACTOR**tails / (even[inner] - even[0])
-    low, high = values[[0, -1]] - slopes * (FARTHEST_SCORE + scores[[0, -1]] * [1, -1])
-    kept = np.unique(np.searchsorted(even, np.linspace(even[0], even[-1], _KNOTS)))
-    kept = kept if count > _KNOTS else np.arange(count)
-    scores = np.r_[-FARTHEST_SCORE, scores[kept], FARTHEST_SCORE]
-    values = np.r_[low, values[kept], high]
-    return lambda wanted: np.interp(wanted, scores, values)
-
-
-def _without_correlations(inputs: Any, names: Sequence[str]) -> tuple[Any, pd.DataFrame | None]:
-    """Take the key `correlation` out of the distributions that are dicts, as a matrix."""
-    if not isinstance(inputs, Mapping):
-        return inputs, None
-    distributions, matrix = dict(inputs), None
-    for name, distribution in inputs.items():
-        if isinstance(distribution, Mapping) and "correlation" in distribution:
-            distributions[name] = {
-                key: distribution[key] for key in distribution if key != "correlation"
-            }
-            pairs = distribution["correlation"]
-            if not isinstance(pairs, Mapping) or not all(map(is_number, pairs.values())):
-                raise InputError(f"The correlation of {name!r} must be like {{'load': 0.6}}.")
-            matrix = pd.DataFrame(np.eye(len(names)), names, names) if matrix is None else matrix
-            for other, value in pairs.items():
-                for stranger in {name, other}.difference(names):
-                    raise unknown("input", stranger, names)
-                # If a pair is given two different values, the matrix becomes asymmetric, which is
-                # refused later.
-                matrix.loc[name, other] = value
-                matrix.loc[other, name] = matrix.loc[other, name] or value
-    return distributions, matrix
-
-
-def _map_of_table(table: np.ndarray, seed: int) -> InputMap:
-    """The distribution that a table shows. The Sobol' indices need points that the table lacks."""
-    if len(table) < _FEWEST_ROWS:
-        raise InputError(
-            f"The table of samples has {len(table)} rows, and statistics need {_FEWEST_ROWS} at "
-            "the very least. For single points, use predict_interval."
-        )
-    rows = table[np.random.default_rng(seed).permutation(np.lexsort(table.T))[:_MOST_ROWS]]
-    tied = np.flatnonzero(dependent_pairs(rows, len(rows), None).any(axis=0))
-    quantiles = tuple(in_steps(sample_marginal(column)) for column in rows.T)
-    return InputMap(
-        quantiles, np.eye(len(quantiles)), tied, rows, np.full(len(rows), 1 / len(rows))
-    )
-
-
-def _other_distributions(given: Any, inputs: InputModel) -> dict[int, Distribution]:
-    """The given distributions, by the number of their input. A dict need not name all inputs."""
-    distributions, names = read_distributions(given)
-    if distributions is None:
-        return {}
-    if names is None and len(distributions) != len(inputs.names):
-        raise InputError(
-            f"inputs has {len(distributions)} distributions, and the model has "
-            f"{len(inputs.names)} inputs: {listed(inputs.names)}. Give one each, or a dict of "
-            "those that change."
-        )
-    for name in set(names or ()).difference(inputs.names):
-        raise unknown("input", name, inputs.names)
-    return dict(zip(map(inputs.names.index, names or inputs.names), distributions, strict=True))
-
-
-def _quantiles(distribution: Distribution, j: int, model: Model) -> Quantiles:
-    name = model.inputs.names[j]
-    labels = category_labels(distribution)
-    known = model.inputs.labels.get(j, ())
-    if bool(labels) != bool(known):
-        need = (
-            f"the distribution 'categorical', over {listed(known, repr)}"
-            if known
-            else "a distribution of numbers"
-        )
-        raise InputError(f"The model's input {name!r} needs {need}.")
-    for label in set(labels).difference(known):
-        raise unknown(f"label of {name!r}", label, known)
-    if labels:
-        numbers = np.array([known.index(label) for label in labels], float)
-        return in_steps(Marginal.of(numbers, marginal_of(distribution).weights))
-    if distribution.cdf(floor := model.region.floors[j]) > 0:
-        raise InputError(
-            f"The model takes the logarithm of {name!r}, which must be above "
-            f"{floor:g}, and this distribution goes below that. Give one that does not."
-        )
-    return smooth_quantiles(distribution)
-
-
-def _is_remote(
-    region: Region, runs: np.ndarray, categorical: Sequence[int], x: np.ndarray
-) -> np.ndarray:
-    """A mask of the points beyond the runs, with a column for each input and for each relation."""
-    margin = _MARGIN * np.ptp(region.seen, axis=0)
-    remote = region.outside(x, region.seen + np.array([-margin, margin]))
-    for j in categorical:
-        remote[:, j] = ~np.isin(x[:, j], runs[:, j])
-    return np.hstack([remote, region.broken_relations(x)])

@@ -1,8 +1,8 @@
 """The samples of the inputs on which statistics are taken. All outputs share them.
 
 The surrogate is cheap, and is evaluated on large samples. The draws of its error cost more, and
-are evaluated on small ones. A point has a normal score for each input, and a last one for the
-noise.
+are evaluated on small ones. A point has a normal score for each input, and then one or more for
+the noise.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,6 +15,7 @@ from scipy import special
 
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import DESIGNS, InputMap, conditional_scores
+from cpce_flow.model.paths import Points
 from cpce_flow.model.regimes import Zone
 from cpce_flow.surrogate.posterior import DRAWS
 
@@ -35,19 +36,21 @@ def normal_scores(count: int, width: int, rng: np.random.Generator) -> np.ndarra
 @dataclass(frozen=True, eq=False)
 class Sample:
     input_map: InputMap | None  # None takes the scores for the points themselves.
-    scores: np.ndarray  # (points, inputs + 1)
+    scores: np.ndarray  # (points, inputs + noises)
     weights: np.ndarray | None = None  # the probability that each point stands for, unless equal
     # If some runs crash, this is each point's chance to finish, over that of a random point.
     finishing: np.ndarray | None = None
+    noises: int = 1
 
-    @property
+    @cached_property
     def x(self) -> np.ndarray:
-        return self.scores[:, :-1] if self.input_map is None else self.input_map.points(self.scores)
+        scores = self.scores[:, : -self.noises]
+        return scores if self.input_map is None else self.input_map.points(scores)
 
     @property
     def variates(self) -> np.ndarray:
-        """The normal variate for each point's noise, as a column."""
-        return self.scores[:, -1:]
+        """The normal variates for each point's noise, in shape (points, noises)."""
+        return self.scores[:, -self.noises :]
 
     def parts(self) -> Iterator[np.ndarray]:
         yield self.x
@@ -70,7 +73,7 @@ class Sample:
         count = min(count, len(self.scores))
         weights = None if self.weights is None else self.weights[:count] * len(self.scores) / count
         finishing = None if self.finishing is None else self.finishing[:count]
-        return Sample(self.input_map, self.scores[:count], weights, finishing)
+        return Sample(self.input_map, self.scores[:count], weights, finishing, self.noises)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +148,16 @@ class Plan:
     thinning: int  # All samples are this many times smaller, because the outputs are many.
     seed: int
     crashes: Zone | None  # where runs crash, if any did. The statistics are for those that finish.
+    noises: int = 1  # Outputs that are drawn jointly need a normal variate each.
+
+    def sample(self, scores: np.ndarray, weights: np.ndarray | None = None) -> Sample:
+        """Of a table, the scores begin with the points themselves."""
+        input_map = self.input_map if self.table is None else None
+        return Sample(input_map, scores, weights, noises=self.noises)
+
+    @property
+    def width(self) -> int:
+        return len(self.input_map.quantiles) + self.noises
 
     @property
     def is_thorough(self) -> bool:
@@ -163,11 +176,17 @@ class Plan:
 
     @cached_property
     def _drawn(self) -> Sample:
-        rng, n_inputs = self.rng(0), len(self.input_map.quantiles)
+        rng = self.rng(0)
         if self.table is None:
-            return Sample(self.input_map, normal_scores(self.count(), n_inputs + 1, rng))
+            return self.sample(normal_scores(self.count(), self.width, rng))
         rows = rng.permutation(self.table[np.lexsort(self.table.T)])
-        return Sample(None, np.column_stack([rows, rng.standard_normal(len(rows))]))
+        return self.sample(np.hstack([rows, rng.standard_normal((len(rows), self.noises))]))
+
+    def few(self, count: int) -> Sample:
+        """A sample that only has to show the sizes of things."""
+        if self.table is not None:
+            return self._drawn.first(count)
+        return self.sample(special.ndtri(DESIGNS["sobol"](count, self.width, self.rng(5))))
 
     @cached_property
     def small(self) -> SmallSample:
@@ -189,7 +208,7 @@ class Plan:
         likeliest, *varied = (replace(small, input_map=input_map) for input_map in self.variants)
         return small, likeliest, varied
 
-    def chances(self, points: "Sample | Pairs", draws: range | None = None) -> np.ndarray:
+    def chances(self, points: Points, draws: range | None = None) -> np.ndarray:
         """The chance that a run finishes, in a shape that broadcasts to (parts, points, draws)."""
         if self.crashes is None:
             return np.ones((2 * len(self.input_map.quantiles) + 2, 1, 1))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from cpce_flow.model.paths import OutputPaths
+from cpce_flow.model.paths import SamplePaths
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.evidence import Evidence, Plain
 from cpce_flow.uq.samples import REPLICATES, Plan, with_draws
@@ -41,6 +41,8 @@ class Question(NamedTuple):
     probabilities: np.ndarray  # whose quantiles are wanted
     threshold: Threshold | None = None
     search: bool = True  # whether a rare failure is worth a search
+    # If crashed runs are counted too, this share of the drawn ones lies beyond the threshold.
+    failing_crashes: float | None = None
 
 
 class Bars(NamedTuple):
@@ -52,14 +54,15 @@ class Bars(NamedTuple):
 class Subject:
     """One output's paths and the question, with the work that several statistics share."""
 
-    paths: OutputPaths
+    paths: SamplePaths
     question: Question
+    tail: Tail | None = None  # that of `failing`, if it was sampled together with others
 
     def at(self, level: float) -> "Subject":
         """The same subject for bars of another level. It shares the samples that are known."""
         if level == self.question.level:
             return self
-        other = Subject(self.paths, self.question._replace(level=level))
+        other = Subject(self.paths, self.question._replace(level=level), self.tail)
         shared = {"bulk", "failing", "tails", "plain"}
         vars(other).update({name: vars(self)[name] for name in shared & vars(self).keys()})
         return other
@@ -74,7 +77,8 @@ class Subject:
         """The same, on samples that have enough failures."""
         question = self.question
         assert question.threshold is not None
-        return Tail.beyond(self.paths, question.plan, question.threshold, question.search)
+        plan, threshold = question.plan, question.threshold
+        return self.tail or Tail.beyond(self.paths, plan, threshold, question.search)
 
     @cached_property
     def tails(self) -> list[tuple[Tail, int, float]]:
@@ -165,13 +169,17 @@ def _failure(subject: Subject) -> Bars:
     if (threshold := subject.question.threshold) is None:
         return Bars(np.full(3, np.nan))
     tail = subject.failing
-    bar = _probability_bar(*tail.probability(threshold.height), subject.question.level)
+    estimate, draws = tail.probability(threshold.height)
+    if subject.question.failing_crashes is not None:
+        # The classifier of crashes has no single best fit, so its draws give the estimate too.
+        estimate = float(np.median(draws))
+    bar = probability_bar(estimate, draws, subject.question.level)
     return Bars(bar, tail.remote_share(threshold.height))
 
 
 def _crash(subject: Subject) -> Bars:
     draws = 1 - subject.question.plan.finishing[1]
-    return Bars(_probability_bar(float(np.median(draws)), draws, subject.question.level))
+    return Bars(probability_bar(float(np.median(draws)), draws, subject.question.level))
 
 
 def _failure_or_crash(subject: Subject) -> Bars:
@@ -182,10 +190,10 @@ def _failure_or_crash(subject: Subject) -> Bars:
         subject.failing.probability(threshold.height),
     )
     estimate, draws = 1 - float(np.median(finishing)) * (1 - estimate), 1 - finishing * (1 - draws)
-    return Bars(_probability_bar(estimate, draws, subject.question.level))
+    return Bars(probability_bar(estimate, draws, subject.question.level))
 
 
-def _probability_bar(estimate: float, draws: np.ndarray, level: float) -> np.ndarray:
+def probability_bar(estimate: float, draws: np.ndarray, level: float) -> np.ndarray:
     """The errors of a probability are factors, so its bar is built in log-odds."""
     floor = _FLOOR * min(np.mean(draws), 1 - np.mean(draws)) + 1e-14
     middle, odds = (special.logit((p + floor) / (1 + 2 * floor)) for p in (estimate, draws))

@@ -1,14 +1,14 @@
 """Tail probabilities and quantiles of an output, for the surrogate and for each draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from cpce_flow.model.paths import OutputPaths
+from cpce_flow.model.paths import SamplePaths
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.samples import REPLICATES, Plan, Sample, SmallSample, normal_scores, with_draws
 
@@ -39,7 +39,7 @@ _CHAINS, _LENGTH = 200, 10
 _CLUSTERS = 8
 # These shares of an importance sample come from the inputs' own distribution, and from one that is
 # as wide as the tail is far.
-_PLAIN_SHARE, _WIDE_SHARE = 0.1, 0.1
+PLAIN_SHARE, _WIDE_SHARE = 0.1, 0.1
 
 
 class Target(NamedTuple):
@@ -61,7 +61,7 @@ class Threshold(NamedTuple):
         return self.side * y > self.height
 
 
-def predicted(paths: OutputPaths, sample: Sample) -> np.ndarray:
+def predicted(paths: SamplePaths, sample: Sample) -> np.ndarray:
     """The surrogate on the sample, with the noise that it leaves unexplained."""
     return paths.estimate(sample, sample.variates)[0, :, 0]
 
@@ -75,39 +75,29 @@ class Tail:
     many: np.ndarray  # the surrogate's heights on the large sample
     few: np.ndarray  # and on the small one
     draws: np.ndarray  # (small sample, DRAWS)
+    # If the samples may have missed a part of the tail, only so many plain draws have ruled it out.
+    witnesses: float = np.inf
 
     @classmethod
-    def of(cls, paths: OutputPaths, large: Sample, small: SmallSample, side: int) -> "Tail":
+    def of(cls, paths: SamplePaths, large: Sample, small: SmallSample, side: int) -> "Tail":
         many, few = (side * predicted(paths, each) for each in (large, small.sample))
         varied = with_draws(small.varied)
         draws = np.hstack([paths.draws(each, own, each.variates)[0] for each, own in varied])
         return cls(large, small, many, few, side * draws)
 
     @classmethod
-    def far(cls, paths: OutputPaths, plan: Plan, side: int, target: Target) -> "Tail":
+    def far(cls, paths: SamplePaths, plan: Plan, side: int, target: Target) -> "Tail":
         """Take samples that crowd where the target is."""
-        paths, large = paths.uncapped(), plan.large
-        if plan.table is None:
-            large = sample = plan.finished(_far_sample(paths, plan, side, target))
-        # Keep the rows with the highest outputs, and as many of the other rows with weights that
-        # make up for the rest.
-        else:
-            order = np.argsort(-side * predicted(paths, large), kind="stable")
-            count = len(plan.small.remote) // 2
-            rows = np.append(order[:count], np.sort(order[count:])[:count])
-            weights = np.repeat([1, len(order) / count - 1], count) / len(order)
-            sample = plan.finished(Sample(None, large.scores[rows], weights))
-        return cls.of(paths, large, plan.shrunk(sample), side)
+        paths = paths.uncapped()
+        return cls.of(paths, *far_samples([paths], plan, side, target), side)
 
     @classmethod
     def beyond(
-        cls, paths: OutputPaths, plan: Plan, threshold: Threshold, search: bool = True
+        cls, paths: SamplePaths, plan: Plan, threshold: Threshold, search: bool = True
     ) -> "Tail":
         """Take samples that have enough failures, if it is allowed to `search` for them."""
         share = plan.large.masses @ threshold.fails(predicted(paths, plan.large))
-        if search and (
-            is_rare(float(share), plan) or (share < _SMALL_PROBABILITY and plan.is_thorough)
-        ):
+        if search and needs_search(float(share), plan):
             return cls.far(paths, plan, threshold.side, Target(threshold.height))
         return cls.of(paths, plan.large, plan.small, threshold.side)
 
@@ -130,8 +120,12 @@ class Tail:
         sampled = self._sampled(estimate, height)
         draws = np.vecdot(self.small.masses.T, (self.draws > height).T)
         if np.count_nonzero(failing) < _FEW_POINTS:
-            return estimate, np.clip(draws + sampled - masses @ failing, 0, 1)
-        return estimate, np.minimum(draws * sampled / (masses @ failing), 1)
+            draws = draws + sampled - masses @ failing
+        else:
+            draws = draws * sampled / (masses @ failing)
+        if self.witnesses < np.inf:
+            draws = draws + special.betaincinv(0.5, self.witnesses + 0.5, SHARES)
+        return estimate, np.clip(draws, 0, 1)
 
     def height(self, share: float) -> float:
         """The surrogate's height that this share exceeds."""
@@ -192,29 +186,55 @@ def is_rare(share: float, plan: Plan) -> bool:
     return share < _RARE and (plan.table is None or len(plan.table) > len(plan.small.remote))
 
 
-def _far_sample(paths: OutputPaths, plan: Plan, side: int, target: Target) -> Sample:
-    """A weighted sample that reaches far into one tail.
+def is_flat(heights: np.ndarray) -> bool:
+    """Whether the highest points tie, so that a search could not tell in which way to go on."""
+    return bool(np.count_nonzero(heights == heights.max()) > 1)
 
-    Subset simulation (Au and Beck, 2001) finds where that tail lies, once for the surrogate and
-    once for the surrogate with its error. A mixture of normal distributions is fitted to what they
+
+def needs_search(share: float, plan: Plan) -> bool:
+    """Whether a failure of this probability is better seen on samples of its own."""
+    return is_rare(share, plan) or (share < _SMALL_PROBABILITY and plan.is_thorough)
+
+
+def far_samples(
+    each: Sequence[SamplePaths], plan: Plan, side: int, target: Target
+) -> tuple[Sample, SmallSample]:
+    """Weighted samples that reach far into one tail of each of these functions.
+
+    Subset simulation (Au and Beck, 2001) finds where a tail lies, once for the surrogate and once
+    for the surrogate with its error. A mixture of normal distributions is fitted to what they
     found, and sampled. The weights make up for that, so a poor mixture costs only precision.
     """
+    if plan.table is None:
+        rng = plan.rng(2)
+        found = [
+            subset_simulation(tail_height(paths, plan, side, with_error), plan.width, target, rng)
+            for paths in each
+            for with_error in (False, True)
+        ]
+        large = plan.finished(plan.sample(*importance_sample(found, plan.count(), rng)))
+        return large, plan.shrunk(large)
+    # Keep the rows with the highest outputs, and as many of the other rows with weights that make
+    # up for the rest.
+    depths = (-side * predicted(paths, plan.large) for paths in each)
+    ranks = reduce(np.minimum, (own.argsort(kind="stable").argsort() for own in depths))
+    order, count = np.argsort(ranks, kind="stable"), len(plan.small.remote) // 2
+    rows = np.append(order[:count], np.sort(order[count:])[:count])
+    weights = np.repeat([1, len(order) / count - 1], count) / len(order)
+    return plan.large, plan.shrunk(plan.finished(plan.sample(plan.large.scores[rows], weights)))
 
-    def finished(sample: Sample, values: np.ndarray) -> np.ndarray:
+
+def tail_height(paths: SamplePaths, plan: Plan, side: int, with_error: bool = False) -> Height:
+    def height(scores: np.ndarray) -> np.ndarray:
+        sample = plan.sample(scores)
+        if with_error:
+            sample = replace(sample, input_map=(*plan.variants, plan.input_map)[0])
+            values = paths.offset_by(sample, _SEARCH_DEVIATIONS * sample.variates)[0, :, 0]
+        else:
+            values = predicted(paths, sample)
         return np.where(plan.chances(sample)[0, :, 0] > _LEAST_CHANCE, side * values, -np.inf)
 
-    def surrogate(scores: np.ndarray) -> np.ndarray:
-        return finished(sample := Sample(plan.input_map, scores), predicted(paths, sample))
-
-    def with_error(scores: np.ndarray) -> np.ndarray:
-        sample = Sample((*plan.variants, plan.input_map)[0], scores)
-        return finished(
-            sample, paths.offset_by(sample, _SEARCH_DEVIATIONS * sample.variates)[0, :, 0]
-        )
-
-    rng, width = plan.rng(2), len(plan.input_map.quantiles) + 1
-    found = [subset_simulation(height, width, target, rng) for height in (surrogate, with_error)]
-    return Sample(plan.input_map, *importance_sample(found, plan.count(), rng))
+    return height
 
 
 def subset_simulation(
@@ -249,14 +269,14 @@ def importance_sample(
     width = found[0].shape[1]
     reach = np.sqrt(max(np.mean(found[0] ** 2), 1.0))
     parts = [
-        (_PLAIN_SHARE, np.zeros(width), np.ones(width)),
+        (PLAIN_SHARE, np.zeros(width), np.ones(width)),
         (_WIDE_SHARE, np.zeros(width), np.full(width, reach)),
     ]
     for scores in found:
         for own in (clusters := _clusters(scores)):
             share = (len(own) / len(scores) + 1 / len(clusters)) / 2 / len(found)
             # A distribution narrower than the inputs' own would give weights of unbounded variance.
-            share *= 1 - _PLAIN_SHARE - _WIDE_SHARE
+            share *= 1 - PLAIN_SHARE - _WIDE_SHARE
             parts.append((share, own.mean(0), np.maximum(own.std(0), 1)))
     shares, means, deviations = map(np.array, zip(*parts, strict=True))
     scores = normal_scores(count, width + 1, rng)

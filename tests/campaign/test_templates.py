@@ -5,9 +5,10 @@ import subprocess
 import numpy as np
 import pytest
 
-from cpce_flow import expressions
+
 from cpce_flow.campaign.definition.file import load_campaign
 from cpce_flow.errors import CpceWarning, InputError
+from cpce_flow.expressions.parsing import parse
 from tests.campaign.campaigns import UNIT, calls, write_campaign
 from tests.commands.shell import cpce, refusal
 
@@ -124,7 +125,7 @@ def test_expressions_agree_with_python():
 
     for text in (draw(4) for _ in range(300)):
         values = {"a": rng.normal(), "b": rng.uniform(1, 2)}
-        found = expressions.parse(text, values).evaluate(values)
+        found = parse(text, values).evaluate(values)
         assert found == pytest.approx(float(eval(text, {"pi": np.pi}, values))), text
 
 

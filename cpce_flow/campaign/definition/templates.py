@@ -16,7 +16,7 @@ from cpce_flow.campaign.definition.points import Space, number_text, shortened
 from cpce_flow.campaign.definition.quoting import is_plain, quoted
 from cpce_flow.errors import InputError, unknown, warn
 from cpce_flow.expressions import parsing
-from cpce_flow.parsing.evaluation import FUNCTIONS, Expression
+from cpce_flow.expressions.evaluation import FUNCTIONS, Expression
 from cpce_flow.formats.keys import within
 from cpce_flow.inputs.distributions import in_logarithm
 

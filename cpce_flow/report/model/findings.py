@@ -18,6 +18,7 @@ from cpce_flow.report.threshold import Threshold
 from cpce_flow.runs.runs import arrange
 from cpce_flow.runs.structure import Structure
 from cpce_flow.uq.propagation import propagate
+from cpce_flow.uq.questions import Given
 from cpce_flow.uq.statistics import HIGHEST_LEVEL
 
 # Their quantiles draw the distribution. Those that the tables show are among them.
@@ -229,11 +230,9 @@ def examine(
     goal: dict[str, Any],
 ) -> Findings:
     statistics, refusal = None, ""
-    limits = {"below": None, "above": None} | (threshold.arguments if threshold else {})
+    given = Given(**{side: [own] for side, own in threshold.arguments.items()} if threshold else {})
     try:
-        statistics = propagate(
-            fitted, None, PROBABILITIES, level=min(level, HIGHEST_LEVEL), **limits
-        )
+        statistics = propagate(fitted, given, PROBABILITIES, min(level, HIGHEST_LEVEL))
     except InputError as error:
         warn("report", refusal := f"There are no statistics. {error}")
     if statistics is not None and "output" not in statistics.dims:

@@ -1,0 +1,339 @@
+"""The ways in which a design fails, and the probability of each and of any.
+
+A mode is a condition. Its margin is positive where it holds: each comparison gives a difference in
+units of its own spread, `or` takes the largest of those, and `and` the least. The margin's paths
+are then treated as those of an output with the threshold zero.
+"""
+
+import ast
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpce_flow.errors import InputError
+from cpce_flow.expressions.evaluation import LEAST_MARGIN, Condition, Expression, Limit, condition
+from cpce_flow.expressions.parsing import mistake
+from cpce_flow.numerics import slices
+from cpce_flow.uq.checks import Checked, answer
+from cpce_flow.uq.derived import Derived, Joint, undefined
+from cpce_flow.uq.evidence import Evidence
+from cpce_flow.uq.samples import Plan, Sample, SmallSample, with_draws
+from cpce_flow.uq.scenario import Scenario
+from cpce_flow.uq.scope import CRASHED, Function, Scope, Values, named
+from cpce_flow.uq.statistics import STATISTICS, Question, Subject
+from cpce_flow.uq.tails import (
+    PLAIN_SHARE,
+    Tail,
+    Target,
+    Threshold,
+    far_samples,
+    is_flat,
+    needs_search,
+)
+
+FAILS = Threshold(0.0, 1)
+# The margin of a comparison that has no value. It lies between those of false and true ones, as in
+# Kleene's logic, and so counts as a failure unless the other comparisons decide.
+_UNDECIDED = LEAST_MARGIN / 10
+# It is an error if more than this share of a probability is undecided.
+_MOST_UNDECIDED = 0.05
+# At most this many branches get a search of their own, or that many among many outputs.
+_SEARCHES, _FEW_SEARCHES = 32, 8
+# The draws of this many conditions are held at once.
+_TOGETHER = 16
+# The spread of each comparison is taken on this many points and draws.
+_PILOT, _PILOT_DRAWS = 256, range(16)
+# A comparison's unit is at least this share of the surrogate's error.
+_OF_ERROR = 0.1
+# The value at which an output would fail is looked for at these multiples of its range.
+_TRIED = np.sinh(np.linspace(-7, 7, 281)) / 10
+# That is done for the comparisons that use at most this many outputs.
+_FEW_OUTPUTS = 8
+
+
+def read_modes(failure: Any, scope: Scope) -> dict[str, Condition]:
+    """From one text, a list of them, or a dict of them by name."""
+    if failure is None:
+        return {}
+    is_list = isinstance(failure, Iterable) and not isinstance(failure, str | Mapping)
+    texts = failure if isinstance(failure, Mapping) else None
+    if texts is None:
+        texts = {str(each).strip(): each for each in (failure if is_list else [failure])}
+    if not texts:
+        raise InputError("failure is empty. Give a condition, such as 'stress > 200', or None.")
+    modes = {}
+    for name, text in texts.items():
+        what = "The failure" if name == str(text).strip() else f"The failure {name!r}"
+        expression = scope.parse(text, what, [CRASHED])
+        modes[str(name)] = _as_condition(expression, scope)
+    return modes
+
+
+def _as_condition(expression: Expression, scope: Scope) -> Condition:
+    text, flags = expression.text, []
+
+    def of_number(number: Expression) -> Condition:
+        name = number.tree.id if isinstance(number.tree, ast.Name) else ""
+        if name == CRASHED and name not in scope.known:
+            flags.append(limit := Limit(number))
+            return Condition((limit,))
+        if isinstance(each := scope.quantities.get(name), Function) and each.is_condition:
+            excess = ast.BinOp(number.tree, ast.Sub(), ast.Constant(0.5))
+            return Condition((Limit(Expression(text, excess)),))
+        is_own = any(node is number.tree for node in ast.walk(expression.tree))
+        raise mistake(
+            text,
+            number.tree.col_offset if is_own else 0,
+            "This is a number, and a failure needs a condition, such as `stress > 200`.",
+        )
+
+    found = condition(expression, of_number, scope.definitions)
+    uses = sum(CRASHED in limit.excess.names for limit in found.limits)
+    if uses > len(flags) and CRASHED not in scope.known:
+        advice = f"{CRASHED!r} is a condition. Join it to others with and, or and not."
+        raise mistake(text, text.index(CRASHED), advice)
+    return found
+
+
+def beyond(name: str, threshold: Threshold) -> Condition:
+    excess = ast.BinOp(named(name).tree, ast.Sub(), ast.Constant(threshold.value))
+    tree = excess if threshold.side > 0 else ast.UnaryOp(ast.USub(), excess)
+    return Condition((Limit(Expression(name, tree)),))
+
+
+def names_of(conditions: Iterable[Condition]) -> list[str]:
+    each = (limit.excess.names for own in conditions for limit in own.limits)
+    return list(dict.fromkeys(name for names in each for name in names))
+
+
+class Margin(NamedTuple):
+    condition: Condition
+    units: Mapping[Limit, float]
+    # These limits are on outputs. If crashes are counted, a crashed run passes none of them.
+    need_results: frozenset[Limit]
+
+    def __call__(self, values: Values) -> np.ndarray:
+        def of_limit(limit: Limit) -> np.ndarray:
+            margin = limit.margin(values, self.units[limit])
+            if np.isnan(margin.sum()):
+                margin = np.where(np.isnan(margin), _UNDECIDED, margin)
+            if limit not in self.need_results:
+                return margin
+            return np.where(values[CRASHED] > 0, np.minimum(margin, -values[CRASHED]), margin)
+
+        return self.condition.margin(of_limit)
+
+
+@dataclass(frozen=True)
+class System:
+    """Some conditions, of which any one is a failure, under one distribution of the inputs."""
+
+    whole: Condition
+    # The paths of the outputs, from each of the fits that suit the limits, with the best first.
+    views: tuple[Joint, ...]
+    scenario: Scenario
+    plan: Plan
+    least_units: Mapping[Limit, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, conditions: Iterable[Condition], scope: Scope) -> "System":
+        whole = Condition(tuple(conditions))
+        joints = (Joint.of(scope, names_of([whole]), own) for own in _views(whole, scope))
+        views = tuple(joint.changed(lambda _, paths: paths.uncapped()) for joint in joints)
+        return cls(whole, views, scope.scenario, views[0].plan(scope.scenario))
+
+    def under(self, scenario: Scenario) -> "System":
+        """The same paths, for other distributions of the same inputs."""
+        return replace(self, scenario=scenario, plan=self.views[0].plan(scenario))
+
+    @property
+    def scope(self) -> Scope:
+        return self.views[0].scope
+
+    @property
+    def counts_crashes(self) -> bool:
+        """Whether its probabilities are among all runs, and not only among those that finish."""
+        return self.views[0].crashes is not None
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return Evidence.of(self.scenario.model, self.scenario.runs_are_sample)
+
+    @cached_property
+    def units(self) -> dict[Limit, float]:
+        """The spread of each comparison, so that none outweighs another by its physical unit."""
+        limits, sample = self.whole.limits, self.plan.few(_PILOT)
+        formulas, joint = [limit.excess.evaluate for limit in limits], self.views[0]
+        values = np.ma.masked_invalid(joint.estimate(formulas, sample, sample.variates))
+        errors = joint.draws(formulas, sample, _PILOT_DRAWS, sample.variates) - values
+        sizes = np.hypot(values.std(axis=(1, 2, 3)), _OF_ERROR * errors.std(axis=(1, 2, 3)))
+        # A spread that is only rounding counts as none.
+        sizes = np.ma.where(sizes > 1e-12 * np.abs(values).max(axis=(1, 2, 3)), sizes, 0)
+        pairs = zip(limits, np.ma.filled(sizes, 0).tolist(), strict=True)
+        return {limit: max(size, self.least_units.get(limit, 0)) or 1.0 for limit, size in pairs}
+
+    @cached_property
+    def _need_results(self) -> frozenset[Limit]:
+        limits = self.whole.limits if self.counts_crashes else ()
+        return frozenset(each for each in limits if self.scope.columns(each.excess.names))
+
+    def margin(self, condition: Condition) -> Margin:
+        return Margin(condition, self.units, self._need_results)
+
+    def paths(self, condition: Condition, joint: Joint | None = None) -> Derived:
+        columns = self.scope.columns(names_of([condition]))
+        return Derived(joint or self.views[0], self.margin(condition), columns)
+
+    def subjects(
+        self, conditions: Sequence[Condition], level: float
+    ) -> Iterator[tuple[list[Subject], Subject | None]]:
+        """For each of these parts of the whole, the `views` and the `named` that `answer` takes."""
+        fitted = self.views[0].as_fitted()
+        joints = [*self.views, *([fitted] if fitted else [])]
+        each = [self._tails(joint, conditions) for joint in joints]
+        for own, *tails in zip(conditions, *each, strict=True):
+            y, plan, crashes = self.paths(own).at_runs, self.plan, self._failing_crashes(own)
+            question = Question(plan, self.evidence, y, level, np.zeros(0), FAILS, True, crashes)
+            pairs = zip(joints, tails, strict=True)
+            found = [Subject(self.paths(own, joint), question, tail) for joint, tail in pairs]
+            yield found[: len(self.views)], found[-1] if fitted else None
+
+    def _answer(
+        self, condition: Condition, views: list[Subject], fitted: Subject | None
+    ) -> Checked:
+        """A condition on the inputs alone rests on no fit, and so needs no check."""
+        names = names_of([condition])
+        if self.scope.columns(names) or (self.counts_crashes and CRASHED in names):
+            return answer("failure_probability", views, fitted)
+        bar = STATISTICS["failure_probability"].compute(views[0]).values
+        return Checked(bar, unchecked=bar)
+
+    def assess(
+        self, conditions: Sequence[Condition], level: float
+    ) -> Iterator[tuple[Checked, Subject]]:
+        """The checked bar of each, with the subject that gave its estimate."""
+        pairs = zip(conditions, self.subjects(conditions, level), strict=True)
+        return ((self._answer(own, views, fitted), views[0]) for own, (views, fitted) in pairs)
+
+    def is_divided(self, tail: Tail) -> bool:
+        """Whether runs lie on both sides of failure, if their further inputs are as in failures."""
+        joint, model = self.views[0], self.scenario.model
+        x, margin, masses = joint.runs.x.copy(), self.margin(self.whole), tail.beyond_masses(0.0)
+        fails = [self.paths(self.whole).at_runs > 0]
+        if self.scenario.extras and masses.any():
+            count = len(model.inputs.names)
+            for point in resampled(tail.small.sample.x, masses, 8):
+                x[:, count:] = point[count:]
+                values = joint.at_runs(x, model.runs.y[..., None])
+                fails.append(np.broadcast_to(margin(values), values.shape)[:, 0] > 0)
+        if self.counts_crashes and model.runs.crashed is not None:
+            fails.append(self._fail_if_crashed(self.whole, model.runs.crashed.x))
+        return len(set(np.concatenate(fails).tolist())) > 1
+
+    def _failing_crashes(self, condition: Condition) -> float | None:
+        if not self.counts_crashes:
+            return None
+        x = self.evidence.crashed
+        return (
+            float(self._fail_if_crashed(condition, x).mean()) if x is not None and len(x) else 1.0
+        )
+
+    def _fail_if_crashed(self, condition: Condition, x: np.ndarray) -> np.ndarray:
+        y = self.scenario.model.runs.y[:1, :, None].repeat(len(x), axis=0)
+        values = self.views[0].at_runs(self.scope.scenario.at_runs(x), y, crashed=True)
+        return np.broadcast_to(self.margin(condition)(values), values.shape)[:, 0] > 0
+
+    def _tails(self, joint: Joint, conditions: Sequence[Condition]) -> Iterator[Tail]:
+        """The rare conditions share one pair of samples, which covers all of their branches."""
+        plan, margins = self.plan, list(map(self.margin, conditions))
+        plain = joint.estimate(margins, plan.large, plan.large.variates)[:, 0, :, 0]
+        are_rare = [needs_search(float(share), plan) for share in (plain > 0) @ plan.large.masses]
+        rare = [own for own, is_rare in zip(conditions, are_rare, strict=True) if is_rare]
+        far = self._far_samples(joint, rare) if rare else None
+        for part in slices(len(conditions), _TOGETHER):
+            tails: dict[int, Tail] = {}
+            for is_rare in set(are_rare[part]):
+                rows = [k for k in range(len(conditions))[part] if are_rare[k] == is_rare]
+                own = [margins[k] for k in rows]
+                large, small, blind = far if far and is_rare else (plan.large, plan.small, set())
+                many = plain[rows]
+                if large is not plan.large:
+                    many = joint.estimate(own, large, large.variates)[:, 0, :, 0]
+                few = joint.estimate(own, small.sample, small.sample.variates)[:, 0, :, 0]
+                each = (
+                    joint.draws(own, s, d, s.variates)[:, 0] for s, d in with_draws(small.varied)
+                )
+                for k, *heights in zip(rows, many, few, np.concatenate([*each], -1), strict=True):
+                    is_blind = conditions[k] in blind
+                    witnesses = PLAIN_SHARE * len(large.scores) if is_blind else np.inf
+                    tails[k] = Tail(large, small, heights[0], heights[1], heights[2], witnesses)
+                    self._refuse_undecided(conditions[k], tails[k])
+            yield from (tails[k] for k in sorted(tails))
+
+    def _far_samples(
+        self, joint: Joint, rare: Sequence[Condition]
+    ) -> tuple[Sample, SmallSample, set[Condition]]:
+        """The samples, and the conditions of which they may have missed a part.
+
+        That is so if a branch was not searched, or if its margin is flat and so led nowhere.
+        """
+        plan, scope = self.plan, self.scope
+        is_never = not self.counts_crashes and CRASHED not in scope.known
+        fixed = {*scope.scenario.constants, *[CRASHED] * is_never}
+        branches = {branch.limits: branch for own in rare for branch in own.branches}
+        varying = [each for each in branches.values() if {*names_of([each])} - fixed]
+        searched, margins = varying or rare[:1], list(map(self.margin, varying))
+        if len(varying) > (most := _SEARCHES if plan.thinning == 1 else _FEW_SEARCHES):
+            means = joint.estimate(margins, plan.few(_PILOT)).mean(axis=(1, 2, 3))
+            searched = [*(varying[k] for k in np.argsort(-means)[:most]), Condition(tuple(varying))]
+        large, small = far_samples([self.paths(b, joint) for b in searched], plan, 1, Target(0.0))
+        if plan.table is not None:
+            return large, small, set()
+        heights = joint.estimate(margins, small.sample, small.sample.variates)[:, 0, :, 0]
+        unmet = {b.limits: own for b, own in zip(varying, heights, strict=True) if own.max() <= 0}
+        flat = {limits for limits, own in unmet.items() if is_flat(own)}
+        missed = flat | (unmet.keys() - {branch.limits for branch in searched})
+        # The search for any branch at all stands in for theirs, as far as the whole is concerned.
+        doubtful = {own: flat if own is self.whole else missed for own in rare}
+        blind = {own for own in rare if doubtful[own] & {b.limits for b in own.branches}}
+        return large, small, blind
+
+    def _refuse_undecided(self, condition: Condition, tail: Tail) -> None:
+        undecided = tail.draws == _UNDECIDED
+        mass = np.mean(tail.small.masses * undecided, axis=1).sum()
+        if mass > _MOST_UNDECIDED * max(tail.beyond_masses(0.0).sum(), 1e-7):
+            text = " or ".join(dict.fromkeys(limit.excess.text for limit in condition.limits))
+            raise undefined(text, self.scope, tail.small.sample.x, undecided)
+
+
+def resampled(x: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
+    """So many of the points, each of which stands for an equal share of the masses."""
+    totals = np.cumsum(masses if masses.any() else np.ones(len(x)))
+    return x[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
+
+
+def _views(whole: Condition, scope: Scope) -> list[dict[int, str]]:
+    """The fit to draw each output from. A second set follows if any output has two that suit it.
+
+    That depends on the value at which the output fails. It is found by moving the output alone, in
+    the run that is nearest to the limit.
+    """
+    model, blank = scope.scenario.model, Joint(scope, {}, {}, None)
+    x, y = blank.runs.x, model.runs.y
+    found = {j: model.views(j, y[0, j]) for j in scope.columns(names_of([whole]))}
+    for limit in whole.limits:
+        if len(columns := scope.columns(limit.excess.names)) > _FEW_OUTPUTS:
+            continue
+        for j in columns:
+            row = int(np.argmax(np.nan_to_num(limit.excess.evaluate(blank.runs), nan=-np.inf)))
+            tried = y[row, :, None].repeat(len(_TRIED), axis=1)
+            tried[j] += np.ptp(y[:, j]) * _TRIED
+            fails = np.ravel(limit.excess.evaluate(blank.at_runs(x[[row]], tried[None])) > 0)
+            if fails.any():
+                value = tried[j, fails][np.argmin(np.abs(_TRIED[fails]))]
+                found[j] = max(found[j], model.views(j, value), key=len)
+    count = max(map(len, found.values()), default=1)
+    return [{j: own[min(k, len(own) - 1)] for j, own in found.items()} for k in range(count)]
