@@ -52,6 +52,7 @@ CODES = {
             summary-row table-layout template too-few-runs unbounded-intervals unfinished units
             unlike-results unsaved-distribution unused-column upgraded-store wide-band
             withheld-indices
+            input-not-in-runs
         """,
     }.items()
     for code in codes.split()

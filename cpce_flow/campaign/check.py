@@ -15,7 +15,8 @@ from cpce_flow.campaign.results.ledger import wanted_of
 from cpce_flow.campaign.results.records import log_end, printable
 from cpce_flow.campaign.run import check_platform
 from cpce_flow.campaign.task import simulate
-from cpce_flow.errors import InputError, RunError
+from cpce_flow.errors import InputError, RunError, listed
+from cpce_flow.inputs.nominal import unit_of
 
 _WHOLE_LINES = 100  # Of a longer deck, only the lines that were filled in are shown.
 
@@ -28,7 +29,9 @@ def check_campaign(campaign: Campaign, show: Callable[[str], None]) -> None:
     space = campaign.space
     show("The median inputs:")
     for name, text in space.texts(space.median()).items():
-        show(f"  {name} = {text}")
+        show(f"  {name} = {text} {unit_of(space.laws[name])}".removesuffix(" "))
+    if extras := list(campaign.inputs.extras):
+        show(f"Only expressions use {listed(extras)}, which the simulator does not get.")
     for title, fidelity in zip(("[simulator]", "[coarse]"), campaign.fidelities, strict=False):
         show(f"\n{title}")
         folder = Path(tempfile.mkdtemp(prefix="cpce-check-"))

@@ -19,16 +19,15 @@ _ADD_RUNS = "Raise `runs` by 19 or more: runs that are drawn from now on are cal
 
 
 def kept_inputs(stored: StoredRuns, ignore: Sequence[str]) -> InputModel:
-    names, laws, correlation = (
-        stored.inputs.names,
-        stored.inputs.by_name or {},
-        stored.inputs.correlation,
-    )
-    kept = [j for j, name in enumerate(names) if name not in ignore]
-    if not kept:
+    """An ignored input is lost to expressions too, since the outputs may depend on it."""
+    if not (running := [name for name in stored.inputs.names if name not in ignore]):
         raise InputError(f"--ignore leaves none of the inputs of {stored.path}.")
-    matrix = None if correlation is None else correlation[np.ix_(kept, kept)]
-    return InputModel.declared({names[j]: laws[names[j]] for j in kept}, matrix)
+    whole = stored.inputs.whole
+    by_name, kept = whole.by_name or {}, [*running, *stored.inputs.extras]
+    places = [whole.names.index(name) for name in kept]
+    matrix = None if whole.correlation is None else whole.correlation[np.ix_(places, places)]
+    declared = InputModel.declared({name: by_name[name] for name in kept}, matrix, whole.constants)
+    return declared.running(running)
 
 
 def target_columns(stored: StoredRuns, targets: Sequence[str]) -> list[str]:

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from cpce_flow.commands.model import TableModel
+from cpce_flow.errors import listed
 from cpce_flow.formats.printing import Record, records_json, text_table
+from cpce_flow.inputs.nominal import nominal_range, unit_of
 from cpce_flow.model.diagnostics import model_facts
 from cpce_flow.surrogate.solvers import SOLVERS
 from cpce_flow.uq.moments import describe
@@ -20,6 +22,26 @@ _DOMINANT, _ROUNDING = 0.9, 1e-12
 
 def facts(pairs: Sequence[tuple[str, str]]) -> str:
     return "\n".join(f"{label:<11}{text}" for label, text in pairs if text)
+
+
+def declared_facts(model: TableModel) -> list[tuple[str, str]]:
+    """What was declared beyond the distributions of the runs. Most models have none of it."""
+    inputs = model.fitted.inputs
+    by_name = inputs.whole.by_name or {}
+    units = {name: unit for name, each in by_name.items() if (unit := unit_of(each))}
+    ranges = [
+        f"{name} from {span[0]:g} to {span[1]:g} {units.get(name, '')}".rstrip()
+        for name, each in by_name.items()
+        if (span := nominal_range(each))
+    ]
+    extras = listed(list(inputs.extras))
+    return [
+        ("Units", listed([f"{name} in {unit}" for name, unit in units.items()])),
+        ("To choose", listed(ranges)),
+        ("Not run", extras and f"{extras}, which only expressions use"),
+        ("Constants", listed([f"{name} = {value:g}" for name, value in inputs.constants.items()])),
+        ("Quantities", listed(list(model.origin.quantities))),
+    ]
 
 
 def _shown(model: TableModel) -> list[int]:
@@ -67,7 +89,13 @@ def outputs_table(model: TableModel, moments: xr.Dataset | None = None) -> str:
 def describe_text(model: TableModel) -> str:
     found = describe(model.fitted)
     parts = [
-        facts([("Runs", f"{found.attrs['runs']:,}"), *model_facts(model.fitted)]),
+        facts(
+            [
+                ("Runs", f"{found.attrs['runs']:,}"),
+                *declared_facts(model),
+                *model_facts(model.fitted),
+            ]
+        ),
         outputs_table(model, found),
     ]
     for record in _records(found.isel(output=_shown(model))):
@@ -77,6 +105,8 @@ def describe_text(model: TableModel) -> str:
         if model.fitted.inputs.is_declared
         else "distributions that are estimated from the runs"
     )
+    if any(map(nominal_range, model.fitted.inputs.distributions or ())):
+        over += ", with each nominal value uniform in its range"
     parts.append(
         f"{found.attrs['assumption']}\nThey are those of the expansion, and the terms are "
         f"orthonormal, over {over}."

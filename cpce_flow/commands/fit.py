@@ -24,7 +24,7 @@ from cpce_flow.commands.campaign_runs import (
     warn_of_design,
 )
 from cpce_flow.commands.crashes import read_crashes
-from cpce_flow.commands.describe import facts, outputs_table
+from cpce_flow.commands.describe import declared_facts, facts, outputs_table
 from cpce_flow.commands.destination import check_destination
 from cpce_flow.commands.known_runs import read_known_runs
 from cpce_flow.commands.model import TableModel, refuse_nonpositive
@@ -33,10 +33,12 @@ from cpce_flow.commands.parallel import check_workers
 from cpce_flow.errors import counted, keeping_warnings, kept_warnings, listed, warn
 from cpce_flow.formats.binary.campaign_store import StoredRuns, read_campaign_store
 from cpce_flow.formats.inputs import read_inputs
+from cpce_flow.formats.names import has_unit, without_unit
 from cpce_flow.formats.runs.complete import Runs, read_runs
 from cpce_flow.formats.table import Reading
 from cpce_flow.inputs.distributions import in_logarithm
-from cpce_flow.inputs.model import InputModel
+from cpce_flow.inputs.model import InputModel, warn_of_extras
+from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.model.crashes import crashes_text
 from cpce_flow.model.diagnostics import USUAL_LEVEL, model_facts
 from cpce_flow.model.fitting import fit
@@ -93,10 +95,15 @@ def fit_files(
         labels=laws is None,
         categorical=declared.labels_by_name,
         wary=True,
+        constants=declared.constants if laws else None,
     )
+    if laws and (lacking := [name for name in laws if name not in runs.inputs.names]):
+        warn_of_extras(lacking, runs.inputs.table.source)
+        declared = declared.running(runs.inputs.names)
     origin, parts = Origin.of_runs(runs, reading, names or ()), [runs]
+    _compare_units(runs, declared)
     if stored:
-        origin = replace(origin, goal=stored.goal)
+        origin = replace(origin, goal=stored.goal, quantities=stored.quantities)
         coarse = coarse or own_coarse_runs(stored, runs.outputs.names, settings)
         group = None if stored.goal and not group else group  # A goal's runs are never grouped.
     purposes = [stored_purposes(stored, runs.lines) if stored else np.full(len(runs.x), DESIGN)]
@@ -112,7 +119,7 @@ def fit_files(
         purposes += [np.full(len(parts[-1].x), CALIBRATION)]
     cheap = None if coarse is None else _more_runs(coarse, "coarse", runs, origin, ignore, reading)
     for part in parts if cheap is None else [*parts, cheap]:
-        _check_values(part, laws)
+        _check_values(part, declared.by_name)
     x, y = (pd.concat(frames) for frames in zip(*((p.x, p.y) for p in parts), strict=True))
     purpose = np.concatenate(purposes)
     if y.size >= _WORTH_A_WORD:
@@ -122,8 +129,7 @@ def fit_files(
     arranged, inputs = tables.read_runs(
         x,
         y.iloc[:, 0] if y.shape[1] == 1 else y,
-        laws,
-        declared.correlation,
+        declared if laws else None,
         groups=False if group is None else _groups(parts, calibration is not None),
         calibration=purpose == CALIBRATION if CALIBRATION in purpose else None,
         chosen=purpose == CHOSEN,
@@ -134,6 +140,7 @@ def fit_files(
             for line in p.lines
         ],
     )
+    inputs = replace(inputs, constants=declared.constants)
     crashed = read_crashes(parts, purposes, inputs)
     arranged = replace(arranged, quantities=quantities(stored) if stored else (), crashed=crashed)
     if stored and calibration is None and not chosen:
@@ -147,7 +154,8 @@ def fit_files(
             f"Bounds will be infinite: {shortfall}. Add more, or predict at a lower --level.",
         )
     _save(replace(model.fitted, warnings=kept_warnings()), destination)
-    account = [*_table_facts(parts, cheap, len(model.fitted.runs.x)), *model_facts(model.fitted)]
+    account = _table_facts(parts, cheap, len(model.fitted.runs.x))
+    account += [*declared_facts(model), *model_facts(model.fitted)]
     if (zone := model.fitted.crashes) is not None:
         unlike = unlike_fact(stored) if stored else ""
         account.insert(
@@ -204,6 +212,24 @@ def _check_values(runs: Runs, laws: Mapping[str, Any] | None) -> None:
         )
         refuse_nonpositive(runs.inputs.table, runs.lines, runs.codes, list(laws), floors)
     _point_to_duplicates(runs)
+
+
+def _compare_units(runs: Runs, declared: InputModel) -> None:
+    """Warn if the cells or the heading of a column give another unit than the declared one."""
+    table = runs.inputs.table
+    for name, column, each in zip(
+        runs.inputs.names, runs.inputs.columns, declared.distributions or (), strict=False
+    ):
+        heading = table.names[column]
+        # Brackets that the declared name has too may hold anything, as in `v(out)`.
+        bracketed = "" if has_unit(name) else heading.removeprefix(without_unit(heading)).strip()
+        own, unit = table.units.get(column, bracketed[1:-1]), unit_of(each)
+        if own and unit and own != unit:
+            warn(
+                "units",
+                f"{table.source}: {table.label(column)} is in {own}, and {name!r} is declared in "
+                f"{unit}. Nothing is converted, so check that the two agree.",
+            )
 
 
 def _point_to_duplicates(runs: Runs) -> None:

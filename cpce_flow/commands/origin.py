@@ -27,6 +27,7 @@ class Origin:
     units: dict[str, str] = field(default_factory=dict)  # Those that stood in cells; "" for labels
     unasked: list[str] = field(default_factory=list)  # Columns of labels that nobody declared
     goal: dict[str, Any] = field(default_factory=dict)  # Of the campaign that chose the runs
+    quantities: dict[str, str] = field(default_factory=dict)  # That campaign's expressions
 
     @classmethod
     def of_runs(cls, runs: "Runs", reading: Reading, declared: Collection[str]) -> "Origin":

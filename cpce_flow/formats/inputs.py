@@ -41,6 +41,7 @@ def _declare(name: str, entry: Any, where: str) -> Any:
     if not isinstance(entry, Mapping):
         raise InputError(
             f"{where}: {name!r} must be an input with its distribution, such as: load = {_EXAMPLE}"
+            + ". A constant is a finite number without quotes." * isinstance(entry, str | float)
         )
     try:
         return declare_distribution(

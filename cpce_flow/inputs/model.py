@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from cpce_flow.errors import InputError, listed
+from cpce_flow.errors import InputError, listed, warn
 from cpce_flow.inputs.distributions import (
     Distribution,
     Marginal,
@@ -54,17 +54,22 @@ class InputModel:
         names, distributions = tuple(by_name), tuple(by_name.values())
         labels, constants = labels_by_number(distributions), dict(constants or {})
         inputs = cls(names, True, labels, distributions, True, constants=constants)
+        return inputs.correlated(correlation)
+
+    def correlated(self, correlation: np.ndarray | None) -> "InputModel":
+        """Join the declared inputs by a correlation between their scatters."""
         if correlation is None:
-            return inputs
-        for name, each, row in zip(names, distributions, correlation, strict=True):
+            return self
+        distributions = self.distributions or ()
+        for name, each, row in zip(self.names, distributions, correlation, strict=True):
             if nominal_range(each) and not has_scatter(each) and np.count_nonzero(row) > 1:
                 raise InputError(
                     f"{name!r} is a value to be chosen, and has no scatter that could be "
                     "correlated. Give it a distribution, or remove its correlation."
                 )
         if np.array_equal(of_runs := over_ranges(correlation, distributions), correlation):
-            return replace(inputs, correlation=correlation)
-        return replace(inputs, correlation=of_runs, whole_correlation=correlation)
+            return replace(self, correlation=correlation)
+        return replace(self, correlation=of_runs, whole_correlation=correlation)
 
     @cached_property
     def whole(self) -> "InputModel":
@@ -95,9 +100,6 @@ class InputModel:
         order = [whole.names.index(name) for name in (*names, *extras)]
         matrix = None if whole.correlation is None else whole.correlation[np.ix_(order, order)]
         own = None if matrix is None else matrix[: len(names), : len(names)]
-        # A correlation that only concerns the others declares nothing about the runs.
-        if extras and own is not None and not np.triu(own, 1).any():
-            own = None
         inputs = self.declared({name: by_name[name] for name in names}, own, self.constants)
         return replace(inputs, extras=extras, whole_correlation=matrix) if extras else inputs
 
@@ -138,6 +140,16 @@ class InputModel:
     def quoted(self, numbers: Iterable[int], most: int = 40) -> str:
         """The names of these inputs, for a message."""
         return listed([self.names[j] for j in numbers], repr, most)
+
+
+def warn_of_extras(names: Sequence[str], table: str) -> None:
+    """Say that a table of runs lacks these declared inputs."""
+    if names:
+        warn(
+            "input-not-in-runs",
+            f"{table} has no column for {listed(names, repr)}. Such an input is kept for "
+            "expressions, and the outputs are taken not to depend on it. If they do, add it.",
+        )
 
 
 def _from_records(declarations: Iterable[Any]) -> tuple[Distribution, ...]:

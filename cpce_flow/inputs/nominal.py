@@ -24,6 +24,11 @@ def nominal_range(distribution: Distribution) -> tuple[float, float] | None:
     return (float(nominal[0]), float(nominal[1])) if isinstance(nominal, list) else None
 
 
+def is_fixed(distribution: Distribution) -> bool:
+    """Whether the input was declared by one nominal value alone."""
+    return not has_scatter(distribution) and nominal_range(distribution) is None
+
+
 def has_scatter(distribution: Distribution) -> bool:
     """Whether the input is still uncertain once its nominal value is known."""
     declaration = declaration_of(distribution)

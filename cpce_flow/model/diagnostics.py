@@ -10,6 +10,7 @@ from cpce_flow.conformal.methods import ignored
 from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, NONE
 from cpce_flow.errors import counted, listed, warn
 from cpce_flow.inputs.model import InputModel
+from cpce_flow.inputs.nominal import is_fixed
 from cpce_flow.model.model import ADD_CALIBRATION, Model
 from cpce_flow.runs.region import Region
 from cpce_flow.surrogate.training import Training
@@ -36,6 +37,8 @@ def warn_of_inputs(training: Training, inputs: InputModel, region: Region) -> No
                     "unseen-label",
                     f"No run has {listed(lacking, repr)} for {name!r}, so its effect is unknown.",
                 )
+        elif count == 1 and inputs.distributions and is_fixed(inputs.distributions[j]):
+            continue
         elif count == 1:
             warn(
                 "constant-input",

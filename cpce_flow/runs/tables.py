@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import stats
 from sklearn.utils import check_array
 
-from cpce_flow.errors import InputError, counted, listed, unknown
+from cpce_flow.errors import InputError, counted, is_number, listed, unknown, warn
 from cpce_flow.inputs.distributions import (
     MAX_LABELS,
     Distribution,
@@ -24,6 +24,7 @@ from cpce_flow.inputs.model import (
     check_correlation,
     default_names,
     labels_by_number,
+    warn_of_extras,
 )
 from cpce_flow.runs.runs import MAX_OUTPUTS, Crashes, Runs, arrange
 
@@ -46,21 +47,10 @@ def read_runs(
 ) -> tuple[Runs, InputModel]:
     """Check the arguments of `ConformalPCE.fit`, and return what the core's `fit` takes.
 
-    `places` says where each row stands in the user's file.
+    `places` says where each row stands in the user's file. `distributions` may also be a declared
+    `InputModel`, which brings its own correlation.
     """
-    distributions, keys = read_distributions(distributions)
-    table, names = _pick_inputs(X, keys)
-    labels = _find_labels(table, distributions)
-    x = _matrix(_with_codes(table, labels), "X", names, ensure_2d=True)
-    if distributions is not None and len(distributions) != x.shape[1]:
-        raise InputError(
-            f"inputs has {counted(len(distributions), 'distribution')} and X has {x.shape[1]} "
-            "columns. Give one each."
-        )
-    all_names = tuple(names or keys or default_names(x.shape[1]))
-    matrix = read_correlation(correlation, all_names, distributions is not None)
-    named, keyed = bool(names or keys), keys is not None
-    inputs = InputModel(all_names, named, labels, distributions, keyed, matrix)
+    table, x, inputs = _read_inputs(X, distributions, correlation, _output_names(y) or ())
     values, outputs = _read_outputs(y := _as_pandas(y, rows=_row_index(table, len(x))), len(x))
     picked = _read_mask(chosen, len(x), "chosen", "picked in view of earlier ones")
     places = tuple(places or (f"row {row} (from 0)" for row in range(len(x))))
@@ -81,6 +71,81 @@ def read_runs(
             runs, crashed=Crashes(points, np.zeros(len(points), bool) if are_drawn else None)
         )
     return runs, inputs
+
+
+def _read_inputs(
+    X: Any, given: Any, correlation: Any, outputs: Collection[str]
+) -> tuple[Any, np.ndarray, InputModel]:
+    """The table of the inputs' columns, its numbers, and what is known of those inputs."""
+    if isinstance(given, Mapping) and given:
+        given = _declared_by_name(X, given, correlation, outputs)
+    declared = given if isinstance(given, InputModel) else None
+    distributions = declared.distributions if declared else read_distributions(given)[0]
+    table, names = _pick_inputs(X, declared.names if declared else None)
+    labels = _find_labels(table, distributions)
+    x = _matrix(_with_codes(table, labels), "X", names, ensure_2d=True)
+    if distributions is not None and len(distributions) != x.shape[1]:
+        hint = " To keep an input for expressions alone, give X as a DataFrame."
+        raise InputError(
+            f"inputs has {counted(len(distributions), 'distribution')} and X has {x.shape[1]} "
+            f"columns. Give one each.{hint * bool(declared and len(distributions) > x.shape[1])}"
+        )
+    if declared:
+        return table, x, declared
+    inputs = InputModel(
+        tuple(names or default_names(x.shape[1])), bool(names), labels, distributions
+    )
+    matrix = read_correlation(correlation, inputs.names, distributions is not None)
+    return table, x, inputs.correlated(matrix)
+
+
+def _declared_by_name(
+    X: Any, given: Mapping[Any, Any], correlation: Any, outputs: Collection[str]
+) -> InputModel:
+    """Plain numbers are constants, and the inputs that X lacks are kept for expressions.
+
+    If X has a column that nothing accounts for, a lacking input may be that one, misspelt.
+    """
+    numbers = {key: each for key, each in given.items() if is_number(each)}
+    constants = {str(key): float(each) for key, each in numbers.items()}
+    by_name = {str(k): _read_distribution(k, each) for k, each in given.items() if k not in numbers}
+    if not by_name:
+        raise InputError(
+            "inputs holds only constants. Give each column of X a distribution too, such as "
+            "scipy.stats.norm(0, 1)."
+        )
+    names = list(by_name)
+    inputs = InputModel.declared(by_name, read_correlation(correlation, names, True), constants)
+    if isinstance(X, xr.Dataset):
+        columns = [*map(str, X.data_vars), *(name for name in names if name in X.coords)]
+    else:
+        columns = [*map(str, _column_names(_as_pandas(X, names)) or names)]
+    if unused := [name for name in constants if name in columns]:
+        warn(
+            "unused-column",
+            f"inputs declares {listed(unused, repr)} as constant, so X's column is not used.",
+        )
+    if not (lacking := [name for name in names if name not in columns]):
+        return inputs
+    spare = [name for name in columns if name not in (*names, *constants, *outputs)]
+    if spare or len(lacking) == len(names):
+        hint = f" If only expressions use it, leave {listed(spare, repr, 10)} out of X."
+        error = unknown("column", lacking[0], columns)
+        raise InputError(f"X lacks an input. {error}{hint * (len(lacking) < len(names))}")
+    for name in set(lacking).intersection(outputs):
+        raise InputError(f"{name!r} is both among the inputs and an output. Rename one.")
+    warn_of_extras(lacking, "X")
+    return inputs.running([name for name in names if name in columns])
+
+
+def as_arguments(inputs: InputModel) -> tuple[Any, list[list[float]] | None]:
+    """The estimator's arguments `inputs` and `correlation` that declare these inputs."""
+    whole = inputs.whole
+    if whole.distributions is None:
+        return None, None
+    by_name = {**(whole.by_name or {}), **whole.constants}
+    correlation = None if whole.correlation is None else whole.correlation.tolist()
+    return by_name if whole.keyed else list(whole.distributions), correlation
 
 
 def read_points(X: Any, inputs: InputModel) -> np.ndarray:
@@ -315,7 +380,10 @@ def read_correlation(given: Any, names: Sequence[str], declared: bool) -> np.nda
 
 
 def read_distributions(inputs: Any) -> tuple[tuple[Distribution, ...] | None, list[str] | None]:
-    """The distributions in order, and their names if they were given by name."""
+    """The distributions in order, and their names if they were given by name.
+
+    A plain number under a name becomes a distribution with that one value.
+    """
     if inputs is None:
         return None, None
     if isinstance(inputs, str) or not isinstance(inputs, Collection) or not len(inputs):
@@ -323,9 +391,10 @@ def read_distributions(inputs: Any) -> tuple[tuple[Distribution, ...] | None, li
             "inputs must be a list or a dict with a distribution for each input, such as "
             f"[scipy.stats.norm(0, 1)], or None. It is {inputs!r}."
         )
-    by_key = inputs if isinstance(inputs, Mapping) else dict(enumerate(inputs))
-    names = [str(key) for key in inputs] if isinstance(inputs, Mapping) else None
-    return tuple(map(_read_distribution, by_key, by_key.values())), names
+    if not isinstance(inputs, Mapping):
+        return tuple(map(_read_distribution, range(len(inputs)), inputs)), None
+    given = ({"nominal": each} if is_number(each) else each for each in inputs.values())
+    return tuple(map(_read_distribution, inputs, given)), [str(key) for key in inputs]
 
 
 def is_table(inputs: Any) -> bool:

@@ -1,7 +1,7 @@
 """Reads a campaign file, and finds every mistake that needs no run."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,12 @@ from cpce_flow.campaign.definition.simulator import Source, read_simulator
 from cpce_flow.campaign.definition.templates import SEED, Filling
 from cpce_flow.campaign.function import RESULT
 from cpce_flow.errors import InputError, check_choice, check_integer, counted, listed, unknown, warn
-from cpce_flow.formats.inputs import declare_inputs, declared_constants, inputs_table
+from cpce_flow.expressions import NAME
+from cpce_flow.formats.inputs import declare_inputs, inputs_table
 from cpce_flow.formats.keys import within
 from cpce_flow.formats.readers.lines import NUMBER
 from cpce_flow.formats.text import read_toml
+from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.sampling import DESIGNS
 
 _COARSE_STREAM = 2
@@ -67,17 +69,20 @@ class Campaign:
     seed: int
     design: str
     declared: dict[str, Any]  # The table of the inputs
-    space: Space
+    inputs: InputModel  # With the constants, and the inputs that only expressions use
+    space: Space  # The inputs that are drawn
     fine: Fidelity
     coarse: Fidelity | None
     goal: Goal | None
+    quantities: dict[str, str]
 
     @property
     def fidelities(self) -> list[Fidelity]:
         return [self.fine, self.coarse] if self.coarse else [self.fine]
 
     def record(self) -> dict[str, Any]:
-        """All that decides the results, with no path of this machine."""
+        """All that decides the results or is passed on to a model, with no path of this machine."""
+        passed_on = {"expression_inputs": list(self.inputs.extras), "quantities": self.quantities}
         return {
             "seed": self.seed,
             "design": self.design,
@@ -85,7 +90,7 @@ class Campaign:
             "outputs": {n: o.model_dump(exclude_none=True) for n, o in self.fine.outputs.items()},
             "simulator": self.fine.source.record,
             "coarse": self.coarse and self.coarse.source.record,
-        }
+        } | {key: value for key, value in passed_on.items() if value}
 
 
 def is_campaign(file: str | Path) -> bool:
@@ -110,28 +115,28 @@ def load_campaign(file: str | Path, runs: int | None = None) -> Campaign:
     declared, where = keys.inputs, path
     if isinstance(declared, str):
         declared = inputs_table(where := path.parent / Path(declared).expanduser())
-    space = Space(declare_inputs(declared, str(where)), where)
-    constants = declared_constants(declared)
+    whole, mentioned = declare_inputs(declared, str(where)), _mentioned(keys)
     with within(f"{path}, [simulator]"):
-        filling = Filling(space, constants)
+        filling = Filling(Space(whole, where), whole.constants)
         fine = read_simulator(SimulatorKeys.check(keys.simulator), path.parent, filling)
-        if unused := [name for name in space.names if name not in fine.used]:
-            raise InputError(
-                f"No template uses the input {listed(unused, repr)}, nor does the command. Write "
-                f"{{{{ {unused[0]} }}}} where its value belongs, or remove the input."
-            )
+        inputs = _drawn_inputs(whole, fine, mentioned)
     coarse, coarse_runs = None, 0
     if keys.coarse is not None:
         with within(f"{path}, [coarse]"):
-            coarse, coarse_runs = _read_coarse(keys.coarse, keys.simulator, fine, path, space)
-    sources = [fine, coarse] if coarse else [fine]
-    if idle := [name for name in constants if not any(name in each.used for each in sources)]:
+            coarse, coarse_runs = _read_coarse(keys.coarse, keys.simulator, fine, path, inputs)
+    sources, space = [fine, coarse] if coarse else [fine], Space(inputs, where)
+    for source in sources:  # The templates were read with all inputs, to see which they use.
+        source.filling.space = space
+    used = mentioned.union(*(each.used for each in sources))
+    if idle := [name for name in whole.constants if name not in used]:
         warn(
             "campaign-file",
             f"{path}: these constants have no effect, as no template uses them: {listed(idle)}.",
         )
     with within(f"{path}, [outputs]"):
-        outputs = _outputs(keys.outputs, sources, space)
+        outputs = _outputs(keys.outputs, sources, whole.names)
+    with within(f"{path}, [quantities]"):
+        _check_quantities(keys.quantities, whole, outputs[0])
     runs = keys.runs if runs is None else runs
     with within(f"{path}, [goal]"):
         goal = None if keys.goal is None else _read_goal(keys.goal, list(outputs[0]), runs or 0)
@@ -140,14 +145,55 @@ def load_campaign(file: str | Path, runs: int | None = None) -> Campaign:
         keys.seed,
         keys.design,
         declared,
+        inputs,
         space,
         Fidelity(fine, outputs[0], runs, keys.seed),
         Fidelity(coarse, outputs[1], coarse_runs, keys.seed, is_coarse=True) if coarse else None,
         goal,
+        keys.quantities,
     )
     for fidelity in campaign.fidelities:
         _try_points(campaign, fidelity)
     return campaign
+
+
+def _mentioned(keys: CampaignKeys) -> set[str]:
+    """The names in the expressions of the quantities and the goal."""
+    goal = keys.goal or {}
+    entries = [keys.quantities, *(goal.get(key) for key in ("failure", "minimize", "maximize"))]
+    return {odd or word for text in _texts(entries) for odd, word in NAME.findall(text)}
+
+
+def _texts(entry: Any) -> Iterator[str]:
+    if isinstance(entry, str):
+        yield entry
+    elif isinstance(entry, dict | list):
+        for each in entry.values() if isinstance(entry, dict) else entry:
+            yield from _texts(each)
+
+
+def _drawn_inputs(whole: InputModel, fine: Source, mentioned: Collection[str]) -> InputModel:
+    """The runs hold the inputs that reach the simulator. Expressions must use the others."""
+    drawn = [name for name in whole.names if name in fine.used]
+    kept = {*drawn, *mentioned} if drawn else set()
+    if unused := [name for name in whole.names if name not in kept]:
+        others = ", use it in [quantities] or [goal]," * bool(drawn)
+        raise InputError(
+            f"No template uses the input {listed(unused, repr)}, nor does the command. Write "
+            f"{{{{ {unused[0]} }}}} where its value belongs{others or ','} or remove the input."
+        )
+    return whole.running(drawn)
+
+
+def _check_quantities(table: dict[str, Any], inputs: InputModel, outputs: Collection[str]) -> None:
+    taken = {"an input": inputs.names, "a constant": inputs.constants, "an output": outputs}
+    for name, text in table.items():
+        for kind in (kind for kind, names in taken.items() if name in names):
+            raise InputError(f"{name!r} is already the name of {kind}. Rename the quantity.")
+        if not isinstance(text, str) or not text.strip():
+            raise InputError(
+                f'{name!r} must be an expression in quotes, such as "max(volts) - 1", not {text!r}.'
+            )
 
 
 def _try_points(campaign: Campaign, fidelity: Fidelity) -> None:
@@ -177,16 +223,21 @@ def _read_goal(table: dict[str, Any], outputs: list[str], runs: int) -> Goal:
 
 
 def _read_coarse(
-    table: dict[str, Any], shared: dict[str, Any], fine: Source, path: Path, space: Space
+    table: dict[str, Any], shared: dict[str, Any], fine: Source, path: Path, inputs: InputModel
 ) -> tuple[Source, int]:
     """Unless it has a command or a function of its own, it takes the keys that it lacks."""
     if table.keys() & {"command", "function"}:
         shared = {}
     keys = CoarseKeys.check(shared | table)
-    source = read_simulator(keys, path.parent, Filling(space, fine.filling.constants))
+    source = read_simulator(keys, path.parent, Filling(fine.filling.space, inputs.constants))
     if source.record == fine.record:
         raise InputError("This is [simulator] again. Give it its own command, templates or files.")
-    if unused := [name for name in space.names if name not in source.used]:
+    if undrawn := [name for name in inputs.extras if name in source.filling.used]:
+        raise InputError(
+            f"This uses the input {listed(undrawn, repr)}, which [simulator] does not, so it is "
+            "not drawn. Use it in both, or in neither."
+        )
+    if unused := [name for name in inputs.names if name not in source.used]:
         warn(
             "campaign-file",
             f"{path}: the coarse simulator does not use the input {listed(unused, repr)}.",
@@ -194,12 +245,14 @@ def _read_coarse(
     return source, keys.runs
 
 
-def _outputs(table: dict[str, Any], sources: list[Source], space: Space) -> list[dict[str, Output]]:
+def _outputs(
+    table: dict[str, Any], sources: list[Source], inputs: Sequence[str]
+) -> list[dict[str, Output]]:
     """A function returns its outputs by name. Beside a command with one, it returns that one."""
     are_functions = [source.simulator.function is not None for source in sources]
     if all(are_functions):
         if not table:
-            check_names(["y"], space.names)
+            check_names(["y"], inputs)
             return [{} for _ in sources]
         if any(isinstance(entry, dict) and entry.keys() & _OF_FILES for entry in table.values()):
             raise InputError(
@@ -210,7 +263,7 @@ def _outputs(table: dict[str, Any], sources: list[Source], space: Space) -> list
             name: {"file": RESULT, "key": name} | entry if isinstance(entry, dict) else entry
             for name, entry in table.items()
         }
-    declared = declare_outputs(table, space.names)
+    declared = declare_outputs(table, inputs)
     if SEED in declared and any(source.filling.has_seed for source in sources):
         raise InputError("The store keeps {{ seed }} under the name 'seed'. Rename the output.")
     returned = {

@@ -39,6 +39,7 @@ class CampaignKeys(Keys):
     inputs: Any  # a table of distributions, or the name of a file that holds one
     simulator: dict[str, Any]
     outputs: dict[str, Any] = Field(default_factory=dict)
+    quantities: dict[str, Any] = Field(default_factory=dict)
     coarse: dict[str, Any] | None = None
     goal: dict[str, Any] | None = None
 

@@ -18,6 +18,7 @@ from cpce_flow.campaign.definition.quoting import is_plain, quoted
 from cpce_flow.errors import InputError, unknown, warn
 from cpce_flow.formats.keys import within
 from cpce_flow.inputs.distributions import in_logarithm
+from cpce_flow.inputs.nominal import is_fixed
 
 SEED = "seed"
 PLACEHOLDER = re.compile(rb'\{\{[ \t]*("\{\{"|[^{}\r\n]*?)[ \t]*\}\}')
@@ -220,6 +221,11 @@ class Filling:
             written = np.array([*map(float, self._written(each, values))])
             error = np.abs(written - exact).max()
             is_erased = not np.ptp(written) and (np.ptp(exact) or (error and not written[0]))
+            if error and each.name in self.space.laws and is_fixed(self.space.laws[each.name]):
+                raise InputError(
+                    f"{each} writes the fixed value {exact[0]} as {written[0]}. Give it more "
+                    "digits, or round its nominal value in the same way."
+                )
             if is_erased or (error and each.name in self.space.discrete):
                 worst = np.abs(written - exact).argmax()
                 raise InputError(

@@ -14,23 +14,27 @@ from cpce_flow.campaign.definition.outputs import Found, Output
 from cpce_flow.campaign.folder import WHOLE, RunFolder
 from cpce_flow.campaign.results.records import Records, Wanted, printable
 from cpce_flow.errors import InputError
-from cpce_flow.formats.inputs import declare_inputs
+from cpce_flow.formats.binary.campaign_store import StoredRuns
 from cpce_flow.inputs.distributions import distribution_record
 
 _MOST_LINES = 12
 _TRIALS = 20
 
 
-def changes_of_inputs(old: dict[str, Any], campaign: Campaign) -> list[str]:
-    new = campaign.record()
+def changes_of_inputs(stored: StoredRuns, campaign: Campaign) -> list[str]:
+    """Only what decides the points counts: no unit, and nothing that only expressions use."""
+    old, new = stored.definition, campaign.record()
     found = [_changed(key, old, new) for key in ("seed", "design") if old[key] != new[key]]
-    before, space = declare_inputs(old["inputs"], "The store"), campaign.space
+    before, space = stored.inputs, campaign.space
     if (names := list(before.names)) != space.names:
         return [*found, f"the inputs were {_shown(names)}, and are {_shown(space.names)}"]
     for name, law in (before.by_name or {}).items():
         if distribution_record(law) != distribution_record(space.laws[name]):
             found.append(f"the distribution of {_changed(name, old['inputs'], new['inputs'])}")
-    was, now = (c if c is None else c.tolist() for c in (before.correlation, space.correlation))
+    was, now = (
+        each.rank_correlation.tolist() if each.is_correlated else None
+        for each in (before, campaign.inputs)
+    )
     return found if was == now else [*found, f"the correlation was {was}, and is {now}"]
 
 

@@ -162,7 +162,7 @@ def check_store(campaign: Campaign, path: Path) -> list[Records]:
     if (stored := _existing(path)) is None:
         return []
     old, void = stored.definition, []
-    shared = changes.changes_of_inputs(old, campaign)
+    shared = changes.changes_of_inputs(stored, campaign)
     pairs = (("simulator", campaign.fine, stored), ("coarse", campaign.coarse, stored.coarse))
     for (key, fidelity, runs), records in zip(pairs, _records(path), strict=True):
         if not old[key] or not records.root.exists():

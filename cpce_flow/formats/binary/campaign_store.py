@@ -49,7 +49,15 @@ class StoredRuns:
 
     @cached_property
     def inputs(self) -> InputModel:
-        return declare_inputs(self.definition["inputs"], str(self.path))
+        """Those that only expressions use are no columns of the store."""
+        declared = declare_inputs(self.definition["inputs"], str(self.path))
+        extras = self.definition.get("expression_inputs", ())
+        return declared.running([name for name in declared.names if name not in extras])
+
+    @property
+    def quantities(self) -> dict[str, str]:
+        """The campaign's expressions by name."""
+        return dict(self.definition.get("quantities", {}))
 
     @property
     def coarse(self) -> "StoredRuns | None":

@@ -13,6 +13,7 @@ from cpce_flow.formats.table import BOOKKEEPING, INPUT, OUTPUT, ROW_ID, STEP, Ro
 from cpce_flow.formats.tools.logs import LIKELY_OUTPUT, RESULT
 
 TEXT, COMPLEX, IGNORED, GROUP_ID = "text", "complex numbers", "ignored", "group id"
+NAMELESS = "no name"
 
 
 class Candidates:
@@ -71,7 +72,7 @@ class Candidates:
         if name or not self.table.has_header:
             is_group = groups.is_group_id(name, column, self.rows.values)
             return GROUP_ID if is_group else finding.reason if finding else None
-        return ROW_ID if column == 0 and screening.is_unnamed_id(values) else "no name"
+        return ROW_ID if column == 0 and screening.is_unnamed_id(values) else NAMELESS
 
     def suspects(self) -> np.ndarray:
         """The rows that are probably crashes, going by the states that are still passed over."""

@@ -68,6 +68,7 @@ def read_runs(
     labels: bool = False,
     categorical: Collection[str] = (),
     wary: bool = False,
+    constants: Collection[str] | None = None,
 ) -> Runs:
     """Read runs as `cpce fit` does.
 
@@ -79,9 +80,12 @@ def read_runs(
     With `labels`, a column of a few repeated labels is an input too. The `categorical` inputs are
     labels whatever their cells. Their categories are sorted, unless `categorical` is a mapping
     that gives them: then they keep that order, and any other label is an error.
+
+    With `constants`, the names of the declared ones, the table may lack some `inputs`, provided
+    that all its columns are accounted for.
     """
     files = read_run_files(source, responses, reading, max_runs)
-    choices = Choices(targets, inputs, ignore, group, labels, categorical, wary)
+    choices = Choices(targets, inputs, ignore, group, labels, categorical, wary, constants)
     roles = assign_roles(files, choices)
     x = roles.inputs
     check_size(x.table.source, 0, len(x.names))  # Only outputs may be as many as an array holds.

@@ -1,5 +1,6 @@
 """Give each column of a table of runs its role: input, output or neither."""
 
+import difflib
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.errors import InputError, counted, listed, option, warn
-from cpce_flow.formats.names import find_columns, has_unit, no_such_column
+from cpce_flow.formats.names import find_columns, has_unit, match_columns, no_such_column
 from cpce_flow.formats.runs import categories, screening
-from cpce_flow.formats.runs.candidates import COMPLEX, IGNORED, TEXT, Candidates
+from cpce_flow.formats.runs.candidates import COMPLEX, IGNORED, NAMELESS, TEXT, Candidates
 from cpce_flow.formats.runs.output import guess_output
 from cpce_flow.formats.runs.pairing import Files
 from cpce_flow.formats.runs.part import Part
 from cpce_flow.formats.runs.relations import has_effect
 from cpce_flow.formats.table import BOOKKEEPING, INPUT, OUTPUT, ROW_ID, Rows
+
+_UNDECLARED = "not declared"
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Choices:
     labels: bool
     categorical: Collection[str]
     wary: bool
+    # The declared constants, if inputs that the table lacks may be left to expressions.
+    constants: Collection[str] | None = None
 
     @property
     def known(self) -> Mapping[str, Sequence[str]]:
@@ -58,8 +63,7 @@ def assign_roles(files: Files, choices: Choices) -> Roles:
     if choices.declared is None:
         named = x_file.find(list(choices.categorical), "a categorical input")
     elif x_file.table.has_header:
-        columns = find_columns(x_file.table, choices.declared, "a declared input")
-        named = dict(zip(choices.declared, columns, strict=True))
+        named = _find_declared(x_file, choices.declared, choices.constants is not None)
     x_file.take(list(named.values()))
     suspects = x_file.suspects() | y_file.suspects()
     x_file.sound = ~suspects | suspects.all()
@@ -68,7 +72,7 @@ def assign_roles(files: Files, choices: Choices) -> Roles:
     if choices.declared is None:
         inputs = _choose_inputs(x_file, outputs, named, choices.labels)
     elif named:
-        inputs = Part(*runs, list(named.values()), choices.declared)
+        inputs = Part(*runs, list(named.values()), list(named))
     else:
         inputs = _name_in_order(x_file, choices.declared, choices)
     _check_names(inputs, outputs)
@@ -77,9 +81,47 @@ def assign_roles(files: Files, choices: Choices) -> Roles:
         for name, n in zip(inputs.names, inputs.columns, strict=True)
         if name in choices.categorical or (choices.labels and n in x_file.texts)
     }
-    x_file.unused |= dict.fromkeys(x_file.free(), "not declared")
+    x_file.unused |= dict.fromkeys(x_file.free(), _UNDECLARED)
+    if lacking := [name for name in choices.declared or () if name not in inputs.names]:
+        _check_lacking(lacking, x_file, inputs, outputs, choices)
     unused = x_file.reasons() | ({} if choices.targets else y_file.reasons())
     return Roles(replace(inputs, labels=labels), outputs, unused, grouping, x_file.guessed)
+
+
+def _find_declared(file: Candidates, names: Sequence[str], may_lack: bool) -> dict[str, int]:
+    found = match_columns(file.table, names)
+    names = [name for name in names if name in found] if found and may_lack else names
+    return dict(zip(names, find_columns(file.table, names, "a declared input"), strict=True))
+
+
+def _check_lacking(
+    lacking: Sequence[str], file: Candidates, inputs: Part, outputs: Part, choices: Choices
+) -> None:
+    """Refuse inputs without a column, if some column could be one of them under another name.
+
+    That is a column that nothing accounts for, or one with a like name whose role is a guess.
+    """
+    table, constants = file.table, match_columns(file.table, list(choices.constants or ())).values()
+    passed = {n: why for n, why in file.unused.items() if why != IGNORED and n not in constants}
+    guessed = [] if choices.targets or OUTPUT in file.marks.values() else list(outputs.columns)
+    names = [name.lower() for name in lacking]
+    spare = [
+        table.names[n] or f"column {n + 1}"
+        for n in sorted({*passed, *(guessed if outputs.table is table else ())})
+        if passed.get(n) in (_UNDECLARED, TEXT, COMPLEX, NAMELESS)
+        or difflib.get_close_matches(table.names[n].lower(), names, n=1, cutoff=0.75)
+    ]
+    if spare:
+        error = no_such_column(table, lacking, "a declared input", list(inputs.columns))
+        raise InputError(
+            f"{error} To keep an input for expressions alone, account for "
+            f"{listed(spare, repr, 10)} with {option('ignore')} or {option('target')}."
+        )
+    for name in match_columns(outputs.table, lacking):
+        raise InputError(
+            f"{name!r} is a declared input, and a column of {outputs.table.source}, which holds "
+            "the outputs. Rename one of them."
+        )
 
 
 def _ignore(names: Sequence[str], *files: Candidates) -> None:

@@ -19,7 +19,12 @@ from zarr.codecs import BloscCodec
 
 from cpce_flow._version import __version__
 from cpce_flow.errors import InputError, warn, warning
-from cpce_flow.inputs.distributions import Distribution, distribution_record, marginal_of
+from cpce_flow.inputs.distributions import (
+    Distribution,
+    declaration_of,
+    distribution_record,
+    marginal_of,
+)
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.model import Model
 from cpce_flow.model.saved.legacy import FORMAT_1_ARRAYS, from_format_1, with_scored_runs
@@ -114,6 +119,13 @@ def _attributes_of(model: Model) -> dict[str, Any]:
         "inputs": inputs.names,
         "named_inputs": inputs.named,
         "labels": inputs.labels_by_name,
+        "constants": dict(inputs.constants),
+        "expression_inputs": [
+            [name, _record(each)]
+            for name, each in (inputs.whole.by_name or {}).items()
+            if name in inputs.extras
+        ],
+        "declared_correlation": np.asarray(inputs.whole_correlation).tolist(),
         "outputs": runs.outputs,
         "quantities": [each._asdict() for each in runs.quantities],
         "single_output": runs.single,
@@ -128,10 +140,16 @@ def _attributes_of(model: Model) -> dict[str, Any]:
 def _parameters(model: Model) -> dict[str, Any]:
     """The arguments that the estimator had when it was fitted, as JSON."""
     inputs = model.inputs
-    records = [distribution_record(each) or _as_table(each) for each in inputs.distributions or ()]
+    records = [_record(each) for each in inputs.distributions or ()]
     given = model.asked.parameters | {"correlation": inputs.correlation if records else None}
     declared = dict(zip(inputs.names, records, strict=True)) if inputs.keyed else records or None
     return {name: np.asarray(each).tolist() for name, each in given.items()} | {"inputs": declared}
+
+
+def _record(distribution: Distribution) -> Mapping[str, Any]:
+    """The user's own declaration keeps the unit and the nominal value."""
+    record = declaration_of(distribution) or distribution_record(distribution)
+    return record or _as_table(distribution)
 
 
 def _as_table(distribution: Distribution) -> dict[str, Any]:
@@ -235,7 +253,13 @@ def _model(stored: Stored, attributes: Mapping[str, Any]) -> Model:
     if (said := attributes.get("warnings")) is not None:
         codes = attributes.get("warning_codes") or ["earlier-release"] * len(said)
         said = tuple(map(warning, codes, said))
-    inputs, n_coarse = _with_declarations(inputs, parameters), attributes.get("coarse_runs", 0)
+    matrix, n_coarse = attributes.get("declared_correlation"), attributes.get("coarse_runs", 0)
+    inputs = replace(
+        _with_declarations(inputs, parameters),
+        constants=attributes.get("constants", {}),
+        extras=dict(attributes.get("expression_inputs", ())),
+        whole_correlation=None if matrix is None else np.array(matrix, dtype=float),
+    )
     return Model(
         inputs, runs, region, asked, settings, outputs, n_coarse, said, attributes["source"]
     )

@@ -41,7 +41,7 @@ SCHEMA: dict[str, dict[str, tuple[str, str]]] = {
         "lognormal": ("input", "whether the lower end of the support is out of reach"),
         "relation": ("input relations", "weights of a linear relation that all runs keep"),
         "relation_origin": ("input", "point from which the relations are measured"),
-        "correlation": ("input other_input", "declared rank correlation"),
+        "correlation": ("input other_input", "rank correlation that the runs are declared to have"),
         "tied_to_runs": ("input", "whether the moments take the input's values from the runs"),
         "cv_error": ("output", "if reduced: cross-validated mean squared error, over the variance"),
         "worst_share": ("output", "if reduced: the worst run's share of that error"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpce_flow.errors import InputError, is_number, option, unknown, warn
 from cpce_flow.execution.user_code.function import check_call, load_function, model_digest
-from cpce_flow.formats.inputs import declare_inputs, declared_constants, inputs_table, read_inputs
+from cpce_flow.formats.inputs import declare_inputs, read_inputs
 from cpce_flow.formats.text import decode, open_bytes
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.runs.structure import find_structure
@@ -70,10 +70,7 @@ def _user_model(keys: Keys, model: str, folder: Path) -> Problem:
             "A model of your own needs `inputs`, with a distribution for each, such as: "
             'inputs.load = { law = "normal", mean = 1.0, std = 0.1 }'
         )
-    table = (
-        inputs_table(_locate(keys.inputs, folder)) if isinstance(keys.inputs, str) else keys.inputs
-    )
-    if constants := list(declared_constants(table)):
+    if constants := list(inputs.constants):
         raise InputError(
             f"{constants[0]!r} is a constant, which gets no column in the points of a study's "
             "model. Give it under `parameters`."

@@ -87,6 +87,16 @@ def test_a_model_gets_each_labels_place_in_the_list(tmp_path, law, solver):
     np.testing.assert_allclose((case.coefficients[:, 1:] ** 2).sum("term"), variance, rtol=0.03)
 
 
+def test_a_nominal_range_is_drawn_and_a_unit_changes_nothing(tmp_path):
+    own = {"law": "normal", "nominal": [0, 12], "std": 1}
+    keys = {"methods": ["split"], "design_size": 200}
+    for law in own, own | {"unit": "mm"}:
+        inputs = OWN_MODEL["inputs"] | {"b": law}
+        run_here(write_own_study(tmp_path, inputs=inputs, **keys), tmp_path / "s")
+    drawn = load(tmp_path / "s").design_inputs.values[..., 1]
+    assert (drawn.mean(), drawn.var()) == pytest.approx((6, 13), rel=0.1)
+
+
 def test_correlation_joins_the_design_and_the_validation_points(tmp_path):
     inputs = {name: dict(law) for name, law in OWN_MODEL["inputs"].items()}
     inputs["a"]["correlation"] = {"b": -0.7}
