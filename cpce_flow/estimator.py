@@ -20,10 +20,11 @@ from cpce_flow.model.diagnostics import notebook_html
 from cpce_flow.model.fitting import fit
 from cpce_flow.model.model import Model
 from cpce_flow.model.settings import Settings
-from cpce_flow.runs.tables import is_table, point_labels, read_points, read_runs
+from cpce_flow.runs.tables import as_arguments, is_table, point_labels, read_points, read_runs
 from cpce_flow.surrogate.recipe import Recipe
-from cpce_flow.uq.learning import suggest
+from cpce_flow.uq.learning import as_table, next_runs
 from cpce_flow.uq.moments import describe
+from cpce_flow.uq.optimization import optimize
 from cpce_flow.uq.propagation import propagate
 from cpce_flow.uq.questions import Given
 from cpce_flow.uq.scenario import Samples, number_columns
@@ -41,7 +42,8 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The distribution of each input. A dict picks the columns of a DataFrame by name. Without
         distributions, the polynomials are built from the runs, and a column of text or categories
         is a categorical input. A distribution may also be a dict with the keys of an inputs file,
-        such as ``{"law": "categorical", "values": ["steel", "aluminium"]}``.
+        such as ``{"law": "categorical", "values": ["steel", "aluminium"]}``. In a dict, a
+        number is a constant. Expressions may use those, and the inputs that the runs lack.
     correlation : array of shape (inputs, inputs), optional
         The rank (Spearman) correlations between the declared inputs, as a Gaussian copula. A
         DataFrame is matched by name. They enter the moments, and not the intervals.
@@ -358,7 +360,51 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         end, and mark those as `calibration`.
         """
         given = Given(self._inputs(inputs), None, [below], [above], failure, quantities)
-        return suggest(self._for_statistics(), n, given)
+        return as_table(next_runs(self._for_statistics(), n, given), self._model.inputs)
+
+    def optimize(
+        self,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        failure: Failure | None = None,
+        probability: float | Mapping[str, float] | None = None,
+        quantities: Quantities | None = None,
+        inputs: Sequence[Distribution] | Mapping[str, Distribution] | None = None,
+        level: float = 0.9,
+    ) -> xr.Dataset:
+        """The best nominal values whose failure probability meets a target at the top of its bar.
+
+        It chooses the inputs whose `nominal` is a range. The bars are those of `propagate`, at a
+        level that allows for having picked the best of many designs. They have no guarantee.
+
+        Parameters
+        ----------
+        minimize, maximize : str, optional
+            An expression, whose mean is the objective. With neither, the objective is the system's
+            failure probability, so the design has the highest yield.
+        failure, quantities, inputs, level
+            As in `propagate`.
+        probability : float or dict, optional
+            The most that the system's failure probability may be, or that of each mode by name.
+
+        Returns
+        -------
+        xarray.Dataset
+            `nominal(input)`, `objective(bound)`, and the probabilities that `propagate` gives for
+            a `failure`. If the attribute `feasible` is false, no design could be shown safe. The
+            values are then those of the safest, and `suggested(run, input)` has the runs to make.
+
+        Examples
+        --------
+        >>> inputs = {"area": {"nominal": [1, 5]}, "load": {"law": "normal", "mean": 9, "std": 1}}
+        >>> X = np.random.default_rng(0).uniform([1, 6], [5, 12], (30, 2))
+        >>> model = ConformalPCE(inputs).fit(X, 4 * X[:, 0] - X[:, 1])
+        >>> found = model.optimize(minimize="area", failure="y < 0", probability=1e-3)
+        >>> found.feasible, round(found.nominal.sel(input="area").item(), 1)
+        (True, 3.0)
+        """
+        given = Given(self._inputs(inputs), None, (), (), failure, quantities, minimize, maximize)
+        return optimize(self._for_statistics(), given, probability, level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as a Zarr folder. It replaces an earlier model and nothing else."""
@@ -372,11 +418,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from cpce_flow.model.saved import folder
 
         model = folder.load(Path(path))
-        inputs = model.inputs
-        distributions: Any = inputs.distributions and list(inputs.distributions)
-        distributions = inputs.by_name if inputs.keyed else distributions
-        matrix = model.inputs.correlation
-        correlation = None if distributions is None or matrix is None else matrix.tolist()
+        distributions, correlation = as_arguments(model.inputs)
         return cls(distributions, correlation=correlation, **model.asked.parameters)._adopt(model)
 
     @property

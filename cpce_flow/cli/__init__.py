@@ -24,6 +24,7 @@ _COMMANDS = [
     "describe",
     "propagate",
     "suggest",
+    "optimize",
     "init",
     "run",
     "submit",

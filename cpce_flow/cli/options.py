@@ -49,6 +49,21 @@ format_option = click.option(
     default="table",
     show_default=True,
 )
+bar_level_option = click.option(
+    "--level",
+    type=float,
+    default=0.9,
+    show_default=True,
+    metavar="L",
+    help="How often an error bar should hold the truth, up to 0.99.",
+)
+probability_option = click.option(
+    "--probability",
+    multiple=True,
+    metavar="[NAME=]P",
+    help="The most that the probability of failure may be. With NAME, it is for that mode alone, "
+    "and may be repeated.",
+)
 store_option = output_option("store", "STORE", "The Zarr store to make, finish or extend.")
 replications_option = click.option(
     "--replications", type=int, metavar="N", help="Replace the study's number."
@@ -77,13 +92,35 @@ _POINTS = (
     ),
     force_option,
 )
-_THRESHOLD = tuple(
+_LIMITS = tuple(
     click.option(
         f"--{side}",
+        multiple=True,
         metavar="T",
-        help=f"A run fails if its output is {side} T. OUTPUT=T sets that for one output alone.",
+        help=f"It is a failure if an output is {side} T. OUTPUT=T is for one output or quantity "
+        "alone. May be repeated.",
     )
     for side in ("below", "above")
+)
+_QUESTION = (
+    click.option(
+        "--failure",
+        multiple=True,
+        metavar="[NAME:]EXPR",
+        help="A mode of failure, such as 'stress > strength or crashed'; may be repeated.",
+    ),
+    click.option(
+        "--quantity",
+        multiple=True,
+        metavar="NAME=EXPR|FILE.py:F",
+        help="A further result, such as 'overshoot=max(volts) - 5'; may be repeated.",
+    ),
+    click.option(
+        "--inputs",
+        metavar="FILE",
+        help="An inputs file with other distributions for some or all inputs, or a table of "
+        "samples. [default: the model's distributions]",
+    ),
 )
 _READING = (
     click.option(
@@ -129,5 +166,6 @@ def _together(options: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
 backend_options = _together(_BACKEND)
 campaign_options = _together(_CAMPAIGN)
 points_options = _together(_POINTS)
-threshold_options = _together(_THRESHOLD)
+limit_options = _together(_LIMITS)
+question_options = _together(_QUESTION)
 reading_options = _together(_READING)  # One for each field of `Reading`

@@ -3,17 +3,18 @@ from typing import Any
 
 import click
 
-from cpce_flow.cli.options import format_option, model_argument, reading_options, threshold_options
+from cpce_flow.cli.options import (
+    bar_level_option,
+    format_option,
+    limit_options,
+    model_argument,
+    question_options,
+    reading_options,
+)
 
 
 @click.command()
 @model_argument
-@click.option(
-    "--inputs",
-    metavar="FILE",
-    help="An inputs file with other distributions for some or all inputs, or a table of samples. "
-    "[default: the model's distributions]",
-)
 @click.option(
     "--quantile",
     "quantiles",
@@ -24,27 +25,35 @@ from cpce_flow.cli.options import format_option, model_argument, reading_options
     metavar="Q",
     help="The probability of a quantile; may be repeated.",
 )
-@threshold_options
-@click.option(
-    "--level",
-    type=float,
-    default=0.9,
-    show_default=True,
-    metavar="L",
-    help="How often an error bar should hold the truth, up to 0.99.",
-)
+@limit_options
+@question_options
+@bar_level_option
 @format_option
+@click.option(
+    "--workers", type=int, metavar="N", help="Cores to use. [default: all, for long work]"
+)
 @reading_options
 def propagate(
-    model: Path, missing: tuple[str, ...], decimal: str | None, encoding: str | None, **asked: Any
+    model: Path,
+    quantiles: tuple[float, ...],
+    level: float,
+    form: str,
+    workers: int | None,
+    missing: tuple[str, ...],
+    decimal: str | None,
+    encoding: str | None,
+    **asked: Any,
 ) -> None:
-    """Give statistics and a failure probability, with error bars.
+    """Give statistics and failure probabilities, with error bars.
 
-    The statistics are the mean, the standard deviation, quantiles and Sobol' indices.
+    The statistics are the mean, the standard deviation, quantiles and Sobol' indices. With limits or
+    failures come the yield, and the tolerance that is most worth tightening.
 
     The bars hold the surrogate's own error. They rest on the model, and have no guarantee.
     """
     from cpce_flow.commands.answers.propagate import propagate_file
+    from cpce_flow.commands.answers.question import Flags
     from cpce_flow.formats.table import Reading
 
-    click.echo(propagate_file(model, reading=Reading(missing, decimal, encoding), **asked))
+    flags = Flags(reading=Reading(missing, decimal, encoding), **asked)
+    click.echo(propagate_file(model, flags, quantiles, level, form, workers))

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from cpce_flow.cli.options import force_option, reading_options, responses_option, threshold_options
+from cpce_flow.cli.options import force_option, limit_options, reading_options, responses_option
 
 
 @click.command()
@@ -30,7 +30,7 @@ from cpce_flow.cli.options import force_option, reading_options, responses_optio
 )
 @click.option("--runs", metavar="FILE", help="Runs that the model has not seen, to test it on.")
 @responses_option
-@threshold_options
+@limit_options
 @reading_options
 def report(
     source: Path, output: Path, force: bool, figures: Path | None, level: float | None, **asked: Any

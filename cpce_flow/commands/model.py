@@ -79,12 +79,17 @@ class TableModel:
             )
 
     def points(self, table: Table, names: Sequence[str], rows: Rows) -> Rows:
-        """Rows of the inputs called `names`, checked, as rows of all the model's inputs."""
+        """Rows of the inputs called `names`, checked, as rows of all the model's inputs.
+
+        The columns of any other names follow those.
+        """
         given = self.constants | dict(zip(names, rows.values.T, strict=True))
-        x = np.empty((len(rows.lines), len(self.inputs)))
-        for n, name in enumerate(self.inputs):
+        wanted = dict.fromkeys((*self.inputs, *names))
+        x = np.empty((len(rows.lines), len(wanted)))
+        for n, name in enumerate(wanted):
             x[:, n] = given.get(name, np.nan)
-        refuse_nonpositive(table, rows.lines, x, self.inputs, self.fitted.region.floors)
+        own = x[:, : len(self.inputs)]
+        refuse_nonpositive(table, rows.lines, own, self.inputs, self.fitted.region.floors)
         return Rows(rows.lines, x, ())
 
     def block_size(self, levels: Sequence[float]) -> int:

@@ -86,21 +86,7 @@ def _tree(text: str, known: Collection[str]) -> ast.expr:
             f"The expression {text[:30]!r}... has {len(text):,} characters, and the limit is "
             f"{MAX_LENGTH:,}. Compute it in a script."
         )
-    masked: dict[int, str] = {}
-
-    def mask(found: re.Match[str]) -> str:
-        if quoted := found[3]:
-            masked[found.start()] = quoted[1:-1]
-            return f'"{"x" * (len(quoted) - 2)}"'
-        name = found[1] or found[2]
-        if found[1] and name not in known:
-            raise mistake(text, found.start(), _unknown_name(name, known))
-        if found[2] in KEYWORDS or (keyword.iskeyword(name) and name not in known):
-            return name
-        masked[found.start() + bool(found[1])] = name
-        return ("x" * len(name)).center(len(found[0]))
-
-    plain = re.sub(r"[^ -~]", "?", re.sub(r"\s", " ", _TOKEN.sub(mask, text))).replace("#", "?")
+    plain, masked = _masked(text, known)
     indent = len(plain) - len(plain.lstrip())
     try:
         with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
@@ -120,6 +106,26 @@ def _tree(text: str, known: Collection[str]) -> ast.expr:
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):
             node.value = masked.get(node.col_offset, "")
     return tree
+
+
+def _masked(text: str, known: Collection[str]) -> tuple[str, dict[int, str]]:
+    """The text in ASCII with x in place of names and labels, and those by their places."""
+    masked: dict[int, str] = {}
+
+    def mask(found: re.Match[str]) -> str:
+        if quoted := found[3]:
+            masked[found.start()] = quoted[1:-1]
+            return f'"{"x" * (len(quoted) - 2)}"'
+        name = found[1] or found[2]
+        if found[1] and name not in known:
+            raise mistake(text, found.start(), _unknown_name(name, known))
+        if found[2] in KEYWORDS or (keyword.iskeyword(name) and name not in known):
+            return name
+        masked[found.start() + bool(found[1])] = name
+        return ("x" * len(name)).center(len(found[0]))
+
+    plain = re.sub(r"[^ -~]", "?", re.sub(r"\s", " ", _TOKEN.sub(mask, text))).replace("#", "?")
+    return plain, masked
 
 
 def _too_deep(text: str) -> InputError:
@@ -177,24 +183,26 @@ class _Checker:
                     "This is not allowed. An expression holds numbers, names, + - * / // % **, "
                     "comparisons, and, or, not, and functions such as sqrt and max.",
                 )
-        given = operands(node)
-        found = [self.checked(operand, depth + 1) for operand in given]
-        new = {id(old): own for old, (own, _) in zip(given, found, strict=True)}
+        return node, self._axis(node, self._checked_operands(node, depth))
+
+    def _checked_operands(self, node: ast.expr, depth: int) -> list[np.ndarray | None]:
+        """Put the checked operands in the place of the node's own, and return their axes."""
+        found = {id(each): self.checked(each, depth + 1) for each in operands(node)}
         for key, value in ast.iter_fields(node):
             is_list = isinstance(value, list)
-            own = [new.get(id(each), each) for each in (value if is_list else [value])]
+            own = [found.get(id(each), [each])[0] for each in (value if is_list else [value])]
             setattr(node, key, own if is_list else own[0])
-        return node, self._axis(node, [axis for _, axis in found])
+        return [axis for _, axis in found.values()]
 
     def _compares_label(self, node: ast.Compare) -> bool:
         """If it compares an input with a label, put that label's number in its place."""
         for one, other in operands(node), operands(node)[::-1]:
-            if isinstance(one, ast.Name) and isinstance(other, ast.Constant):
-                if labels := self.labels.get(one.id):
-                    if (label := str(other.value).removesuffix(".0")) not in labels:
-                        raise self._mistake(other, unknown(f"label of {one.id!r}", label, labels))
-                    other.value = labels.index(label)
-                    return True
+            name = one.id if isinstance(one, ast.Name) else ""
+            if (labels := self.labels.get(name)) and isinstance(other, ast.Constant):
+                if (label := str(other.value).removesuffix(".0")) not in labels:
+                    raise self._mistake(other, unknown(f"label of {name!r}", label, labels))
+                other.value = labels.index(label)
+                return True
         return False
 
     def _check_call(self, node: ast.Call) -> None:

@@ -34,6 +34,13 @@ def with_bar(lower: float, estimate: float, upper: float) -> tuple[str, str, str
     return number(lower, digits), number(estimate, digits), number(upper, digits)
 
 
+def yield_bar(failure: Sequence[float] | np.ndarray) -> tuple[str, ...]:
+    """The share that passes, in percent, with the digits that the probability of failure has."""
+    sizes = [size for size in (failure[2] - failure[0], failure[1]) if size > 0]
+    digits = min(max(-1 - math.floor(math.log10(min(sizes, default=1))), 0), 7)
+    return tuple(f"{100 * (1 - share):.{digits}f}%" for share in failure[::-1])
+
+
 def percentage(share: float) -> str:
     """Never rounds a few to none, or most to all."""
     if 0.995 <= share < 1:

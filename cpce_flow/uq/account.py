@@ -48,9 +48,11 @@ class Note(NamedTuple):
     output: int  # the output whose value tells that run from the others
 
 
-def account_of_checks(model: Model, evidence: Evidence, notes: Iterable[Note]) -> Iterator[str]:
+def account_of_checks(
+    model: Model, evidence: Evidence | None, notes: Iterable[Note]
+) -> Iterator[str]:
     """Say which bars the runs have replaced or widened, and warn if they contradict the model."""
-    if evidence.plain(model.runs.y[:, 0]) is None:
+    if evidence is not None and evidence.plain(model.runs.y[:, 0]) is None:
         yield "Too few runs are a random sample of these inputs to give intervals of their own."
     notes = [note for note in notes if note.source != Source.MODEL]
     for source, account in _ACCOUNTS.items():

@@ -30,7 +30,7 @@ from cpce_flow.uq.evidence import Evidence
 from cpce_flow.uq.failure import System, resampled
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.questions import Given, Request, nearest_outputs, paths_to
-from cpce_flow.uq.samples import Plan, Sample
+from cpce_flow.uq.samples import Plan
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.scope import named
 from cpce_flow.uq.statistics import Question, Subject, spread
@@ -51,8 +51,8 @@ _SLACK = 2.0
 
 
 @one_thread()
-def suggest(model: Model, count: int, given: Given) -> np.ndarray | pd.DataFrame:
-    """As `ConformalPCE.suggest`."""
+def next_runs(model: Model, count: int, given: Given) -> np.ndarray:
+    """As `ConformalPCE.suggest`, but with labels as their numbers."""
     inputs, request = model.inputs, Request.of(model, given)
     check_integer("The number of runs to suggest", count, 1, _MOST_RUNS)
     if (
@@ -76,7 +76,7 @@ def suggest(model: Model, count: int, given: Given) -> np.ndarray | pd.DataFrame
             acquisitions = list(_near_thresholds(model, plan, request.thresholds, size))
         else:
             acquisitions = list(_everywhere(request, plan, given.quantities or (), size))
-        return as_table(choose(acquisitions, count, model, plan), inputs)
+        return choose(acquisitions, count, model, plan)
 
 
 def as_table(x: np.ndarray, inputs: InputModel) -> np.ndarray | pd.DataFrame:
@@ -155,12 +155,16 @@ def _everywhere(
         for name in names:
             joint = Joint.of(scope, [name])
             sample = joint.plan(scope.scenario).small.sample
-            yield overall(Derived.of(joint, named(name)), sample, size // len(names))
+            yield overall(
+                Derived.of(joint, named(name)), sample.x, sample.masses, size // len(names)
+            )
         return
-    order = np.argsort(-model.outputs.cv_errors, kind="stable")
+    order, sample = np.argsort(-model.outputs.cv_errors, kind="stable"), plan.small.sample
     columns = sorted(order[:: -(-len(order) // _MOST_OUTPUTS)].tolist())
     for j in columns:
-        yield overall(model.select([j]).paths().outputs[0], plan.small.sample, size // len(columns))
+        yield overall(
+            model.select([j]).paths().outputs[0], sample.x, sample.masses, size // len(columns)
+        )
 
 
 class Acquisition(NamedTuple):
@@ -171,11 +175,11 @@ class Acquisition(NamedTuple):
     size: float
 
 
-def overall(paths: SamplePaths, sample: Sample, count: int) -> Acquisition:
-    values, errors, _ = _errors(paths, sample.x)
-    squares = sample.masses * np.mean(errors**2, axis=1)
-    size = squares.sum() / (spread(values, sample.masses) ** 2 + squares.sum() or 1)
-    return Acquisition(partial(_errors, paths), resampled(sample.x, squares, count), size)
+def overall(paths: SamplePaths, x: np.ndarray, masses: np.ndarray, count: int) -> Acquisition:
+    values, errors, _ = _errors(paths, x)
+    squares = masses * np.mean(errors**2, axis=1)
+    size = squares.sum() / (spread(values, masses) ** 2 + squares.sum() or 1)
+    return Acquisition(partial(_errors, paths), resampled(x, squares, count), size)
 
 
 def _near_threshold(
@@ -189,7 +193,7 @@ def _near_threshold(
     probability = max(tail.beyond_masses(threshold.height).sum(), 1e-12)
     smooth, atoms = replace(paths, steps=None), paths.steps.atoms if paths.steps else ()
     edge = threshold.value if paths.steps is None else paths.steps.edge(*threshold)
-    yield _near_edge(smooth, edge, sample.x, sample.masses / probability, count)
+    yield near_edge(smooth, edge, sample.x, sample.masses / probability, count)
     values = smooth.estimate(sample)[0, :, 0]
     zones = [
         (zone, sample.masses * (threshold.fails(values) != threshold.fails(np.array(atom))))
@@ -224,10 +228,10 @@ def near_failure(
             paths = system.paths(branches[k])
             stakes.append((paths, sample.x, masses * (failing == (heights[k] > 0))))
     count = max(size // len(stakes), 8)
-    return [_near_edge(paths, 0.0, x, masses, count) for paths, x, masses in stakes]
+    return [near_edge(paths, 0.0, x, masses, count) for paths, x, masses in stakes]
 
 
-def _near_edge(
+def near_edge(
     paths: SamplePaths, edge: float, x: np.ndarray, stakes: np.ndarray, count: int
 ) -> Acquisition:
     """Each point's stake is its probability, over that of failure."""

@@ -1,9 +1,9 @@
 """The statistics of a model's outputs with their error bars, as a labelled dataset."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,9 +22,10 @@ from cpce_flow.uq.account import Note
 from cpce_flow.uq.checks import Checked, Source, answer
 from cpce_flow.uq.derived import Derived, Joint, warn_of_open_ends
 from cpce_flow.uq.evidence import Evidence
-from cpce_flow.uq.failure import System, names_of
+from cpce_flow.uq.failure import System
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.questions import Given, Request, nearest_outputs, paths_to
+from cpce_flow.uq.risks import assess, halved_variable
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.scope import named
 from cpce_flow.uq.statistics import HIGHEST_LEVEL, STATISTICS, Question, Statistic, Subject
@@ -40,38 +41,6 @@ _SEARCHES, _RARE_MARGIN = 8, 3.0
 _TOGETHER = 500
 
 Answers = dict[str, Checked]  # by the name of the statistic
-
-
-class Risks(NamedTuple):
-    """The probabilities of a system of failure modes."""
-
-    system: Checked
-    modes: Mapping[str, Checked]
-    halved: np.ndarray  # (inputs, 3)
-    is_divided: bool  # whether runs lie on both sides of failure
-    notes: list[Note]
-
-    @property
-    def variables(self) -> dict[str, Any]:
-        modes = [each.values for each in self.modes.values()]
-        return {
-            "system_failure_probability": (
-                "bound",
-                self.system.values,
-                {"long_name": "probability that any mode occurs"},
-            ),
-            "mode_probability": (
-                ("mode", "bound"),
-                modes,
-                {"long_name": "probability that this mode occurs"},
-            ),
-            "mode": ("mode", np.array(list(self.modes), dtype=object)),
-        } | _halved_variable(self.halved)
-
-
-def _halved_variable(bars: np.ndarray) -> dict[str, Any]:
-    about = {"long_name": "probability of failure if this input's spread were halved"}
-    return {"failure_if_halved": (("input", "bound"), bars, about)}
 
 
 def check_level(level: float) -> None:
@@ -101,6 +70,7 @@ def propagate(model: Model, given: Given, quantiles: Any, level: float) -> xr.Da
             system = System.of(request.modes.values(), request.scope)
             known = _of_limits(request, system, dict(zip(names, answers, strict=True)), level)
             risks = assess(system, request.modes, level, known)
+            variables = risks.variables
     bars = {
         name: Checked(*map(np.array, zip(*(a[name] for a in answers), strict=True)))
         for name, each in STATISTICS.items()
@@ -121,13 +91,13 @@ def propagate(model: Model, given: Given, quantiles: Any, level: float) -> xr.Da
     ]
     found = _labelled(request, bars, probabilities)
     if risks and (request.has_failure or len(request.modes) > 1):
-        found = found.assign(risks.variables)
+        found = found.assign(variables)
     elif risks:
-        found = found.assign(_halved_variable(risks.halved))
+        found = found.assign(failure_if_halved=variables["failure_if_halved"])
     elif request.modes:
         own = next(a for a in answers if "failure_if_halved" in a)
         rest = np.tile(own["failure_probability"].values, (len(scenario.extras), 1))
-        found = found.assign(_halved_variable(np.vstack([own["failure_if_halved"].values, rest])))
+        found = found.assign(halved_variable(np.vstack([own["failure_if_halved"].values, rest])))
     return found.assign_attrs(level=float(level), guarantee="none", assumption=" ".join(sentences))
 
 
@@ -227,12 +197,18 @@ def _statistics(usual: list[Subject], failing: list[Subject], fitted: Subject | 
 
 def _of_quantity(request: Request, name: str, question: Question) -> Answers:
     expression = request.scope.definitions.get(name) or named(name)
-    usual, fitted = quantity_subjects(request, expression, request.scope.scenario, question)
+    usual, fitted = quantity_subjects(
+        request, expression, request.scope.scenario, question.level, question.probabilities
+    )
     return _statistics(usual, usual, fitted)
 
 
 def quantity_subjects(
-    request: Request, expression: Expression, scenario: Scenario, question: Question
+    request: Request,
+    expression: Expression,
+    scenario: Scenario,
+    level: float,
+    probabilities: Sequence[float] | np.ndarray = (),
 ) -> tuple[list[Subject], Subject | None]:
     """The views of an expression, as in `_answers`, and that around a named solver's surrogate."""
     joint = Joint.of(request.scope, expression.names)
@@ -241,9 +217,8 @@ def quantity_subjects(
     own = At(plan.large.x[:, : len(request.model.inputs.names)])
     raised = joint.changed(lambda _, paths: paths.capped_above(own) or paths)
     is_raised = any(raised.outputs[j] is not paths for j, paths in joint.outputs.items())
-    question = question._replace(
-        plan=plan, evidence=evidence, y=Derived.of(joint, expression).at_runs
-    )
+    y = Derived.of(joint, expression).at_runs
+    question = Question(plan, evidence, y, level, np.asarray(probabilities))
     views = [
         Subject(Derived.of(each, expression), question) for each in [joint, raised][: 1 + is_raised]
     ]
@@ -277,36 +252,6 @@ def _of_limits(
         for mode in own
         if len(own) == 1 and not system.counts_crashes
     }
-
-
-def assess(
-    system: System,
-    modes: Mapping[str, Condition],
-    level: float,
-    known: Mapping[str, Checked] = {},
-    *,
-    halving: bool = True,
-) -> Risks:
-    """The bars of the system and of its `modes`, apart from those that are `known`."""
-    wanted = {name: own for name, own in modes.items() if name not in known and len(modes) > 1}
-    found = system.assess([system.whole, *wanted.values()], level)
-    whole, subject = next(found)
-    bars = {name: bar for name, (bar, _) in zip(wanted, found, strict=True)}
-    output = [*system.scope.columns(names_of([system.whole])), 0][0]
-    subjects = {"the system": whole} | {f"the mode {name!r}": bar for name, bar in bars.items()}
-    notes = [Note(k, "probability", int(b.source), int(b.run), output) for k, b in subjects.items()]
-    bars = {name: known.get(name) or bars.get(name) or whole for name in modes}
-    # A system fails at least as often as any of its modes, whatever their samples and checks say.
-    each = [bar.values for bar in bars.values()]
-    whole = whole._replace(values=np.max(each if len(each) == 1 else [whole.values, *each], axis=0))
-    halved = np.empty((0, 3))
-    if halving:
-        warn_of_open_ends(
-            system.views[0], (limit.excess for limit in system.whole.limits), system.plan
-        )
-        labels = [system.scenario.names.index(name) for name in system.scenario.labels]
-        halved = failure_if_halved(subject, whole, labels)
-    return Risks(whole, bars, halved, system.is_divided(subject.failing), notes)
 
 
 def _notes(request: Request, bars: Answers, probabilities: np.ndarray) -> Iterator[Note]:

@@ -5,7 +5,6 @@ import subprocess
 import numpy as np
 import pytest
 
-
 from cpce_flow.campaign.definition.file import load_campaign
 from cpce_flow.errors import CpceWarning, InputError
 from cpce_flow.expressions.parsing import parse

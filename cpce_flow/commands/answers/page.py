@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cpce_flow.commands.answers.thresholds import read_threshold
+from cpce_flow.commands.answers.question import Flags
 from cpce_flow.commands.known_runs import read_held_back
 from cpce_flow.commands.model import TableModel, warn_of_extrapolation
 from cpce_flow.commands.parallel import each_warning_once
@@ -32,8 +32,8 @@ def report_model(
     level: float | None,
     runs: str | None,
     responses: str | None,
-    below: str | None,
-    above: str | None,
+    below: Sequence[str],
+    above: Sequence[str],
     say: Callable[[str], None],
     **reading: Any,
 ) -> None:
@@ -43,7 +43,17 @@ def report_model(
     whole = TableModel.load(path)
     goal = whole.fitted.source.get("goal") or {}
     goal = goal if goal.get("output") in whole.outputs else {}
-    threshold = read_threshold(below, above, whole.outputs) or Threshold.of_goal(goal)
+    given = Flags(below=below, above=above).read(whole)[0]
+    limits = [(side, own) for side in ("below", "above") for own in getattr(given, side)]
+    if len(limits) > 1:
+        raise InputError("Give --below or --above, and not both.")
+    threshold = Threshold.of_goal(goal)
+    for side, own in limits:
+        threshold = (
+            Threshold(side, *next(iter(own.items()))[::-1])
+            if isinstance(own, dict)
+            else Threshold(side, own)
+        )
     prepare_destinations(path, "model", output, figures)
     columns = examined_columns(whole.fitted, threshold.output if threshold else None)
     model = TableModel(whole.fitted.select(columns.tolist()))

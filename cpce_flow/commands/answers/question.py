@@ -1,0 +1,238 @@
+"""The flags that say what is asked of a model: its inputs, limits, failures and quantities."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpce_flow.commands.model import TableModel
+from cpce_flow.commands.predict import read_points
+from cpce_flow.errors import InputError, counted, is_number, listed, warn
+from cpce_flow.execution.user_code.function import load_function, model_digest
+from cpce_flow.expressions.parsing import NAME
+from cpce_flow.formats.inputs import declared_constants, inputs_table, read_inputs
+from cpce_flow.formats.names import match_columns
+from cpce_flow.formats.read import open_table
+from cpce_flow.formats.table import Reading
+from cpce_flow.formats.text import decode, open_bytes
+from cpce_flow.uq.questions import Given
+from cpce_flow.uq.scenario import Samples
+
+_MOST_NUMBERS = 50_000_000  # in a table of samples
+
+
+@dataclass(frozen=True)
+class Flags:
+    inputs: str | None = None
+    below: Sequence[str] = ()
+    above: Sequence[str] = ()
+    failure: Sequence[str] = ()
+    quantity: Sequence[str] = ()
+    minimize: str | None = None
+    maximize: str | None = None
+    reading: Reading = field(default_factory=Reading)
+
+    def read(self, model: TableModel) -> tuple[Given, str]:
+        """The arguments for the core, and where the inputs come from, in words."""
+        quantities = _by_name("--quantity", map(_read_quantity, self.quantity))
+        failure = _by_name("--failure", map(_read_failure, self.failure))
+        names = (*model.outputs, *model.fitted.source.get("quantities", ()), *quantities)
+        below, above = (
+            [_read_limit(side, text, names) for text in texts]
+            for side, texts in (("below", self.below), ("above", self.above))
+        )
+        given = Given(
+            None, None, below, above, failure or None, quantities, self.minimize, self.maximize
+        )
+        if self.inputs is None:
+            inferred = "distributions that are inferred from the runs"
+            return (
+                given,
+                "the declared distributions" if model.fitted.inputs.is_declared else inferred,
+            )
+        if _declares_distributions(path := Path(self.inputs)):
+            inputs, correlation = _read_distributions(model, path)
+            # A file may be shared with a campaign, and so hold constants that only templates use.
+            # One whose name is nearly that of an input is passed on, and refused as a slip.
+            if not any(map(callable, quantities.values())):
+                wanted = _mentions(model, given) | {*model.inputs, *model.fitted.inputs.constants}
+                inputs = {
+                    k: v
+                    for k, v in inputs.items()
+                    if k in wanted
+                    or not is_number(v)
+                    or get_close_matches(k, model.inputs, cutoff=0.8)
+                }
+            rest = len({*model.inputs}.difference(inputs))
+            source = (
+                f"the distributions of {path}"
+                + f", and the model's for the other {rest}" * bool(rest)
+            )
+            return given._replace(inputs=inputs or None, correlation=correlation), source
+        samples = _read_samples(model, self.inputs, self.reading, _mentions(model, given))
+        return given._replace(inputs=samples), f"{counted(len(samples.x), 'sample')} from {path}"
+
+
+def read_probability(texts: Sequence[str]) -> float | dict[str | None, float] | None:
+    """From P for the system, or from NAME=P for a mode. The key None stands for the system."""
+
+    def pair(text: str) -> tuple[Any, float]:
+        name, _, digits = text.rpartition("=")
+        try:
+            return name.strip() or None, float(digits)
+        except ValueError:
+            raise InputError(
+                f"--probability takes a number such as 1e-3, or NAME=1e-3 for one mode. It is {text!r}."
+            ) from None
+
+    if [pair(text)[0] for text in texts].count(None) > 1:
+        raise InputError("--probability is given twice. For one mode, write NAME=1e-3.")
+    found: dict[Any, float] = _by_name("--probability", map(pair, texts))
+    return found[None] if found.keys() == {None} else found or None
+
+
+def with_goal(model: TableModel, given: Given, probability: Any) -> tuple[Given, Any]:
+    """Unless a failure or a limit is given, the goal of the model's campaign fills in the rest."""
+    goal = model.fitted.source.get("goal") or {}
+    if given.failure or given.below or given.above or not goal.get("failure"):
+        return given, probability
+    if given.minimize is None and given.maximize is None:
+        given = given._replace(minimize=goal.get("minimize"), maximize=goal.get("maximize"))
+    probability = goal.get("probability") if probability is None else probability
+    return given._replace(failure=goal["failure"]), probability
+
+
+def _by_name(flag: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in found:
+            raise InputError(f"{flag} gives {name!r} twice. Give each its own name.")
+        found[name] = value
+    return found
+
+
+def _read_failure(text: str) -> tuple[str, str]:
+    """From NAME:EXPRESSION, or from an expression that is its own name."""
+    if found := re.fullmatch(r"""\s*([^`"':]*[^`"':\s])\s*:(.*)""", text, re.DOTALL):
+        return found[1], found[2].strip()
+    return text.strip(), text.strip()
+
+
+def _read_quantity(text: str) -> tuple[str, str | Callable[..., Any]]:
+    """From NAME=EXPRESSION, NAME=FILE.py:FUNCTION or FILE.py:FUNCTION."""
+    found = re.fullmatch(r"\s*([^=]*[^=<>!\s])\s*=(?!=)(.*)", text, re.DOTALL)
+    name, body = (found[1].strip("`"), found[2].strip()) if found else ("", text.strip())
+    if code := re.fullmatch(r"(.+\.py):(\w+)", body):
+        path = Path(code[1]).expanduser().resolve()
+        with decode(open_bytes(path)) as stream:
+            source = stream.read()
+        return name or code[2], load_function(
+            str(path), source, model_digest(path, source), code[2]
+        )
+    if not name:
+        raise InputError(
+            f"--quantity takes NAME=EXPRESSION, such as 'margin=strength - stress', or "
+            f"NAME=FILE.py:FUNCTION. It is {text!r}."
+        )
+    return name, body
+
+
+def _read_limit(side: str, text: str, outputs: Sequence[str]) -> float | dict[str, float]:
+    """From a number for all outputs, or from OUTPUT=NUMBER for one."""
+    name, named, digits = text.rpartition("=")
+    try:
+        value = float(digits)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(
+            f"--{side} takes a finite number in the output's units, such as 2.5, or OUTPUT=2.5 "
+            f"for one output alone. It is {text!r}."
+        )
+    name = name if name in outputs else name.strip()
+    if named and name not in outputs:
+        raise InputError(
+            f"--{side} names {name!r}, which is not among the outputs: {listed(outputs, repr)}."
+        )
+    return {name: value} if named else value
+
+
+def _mentions(model: TableModel, given: Given) -> set[str]:
+    """The names that expressions use, and the model's inputs that only they can use."""
+    kept = model.fitted.source.get("quantities", {})
+    each = [*kept.values(), *given.quantities.values(), *(given.failure or {}).values()]
+    texts = [own if isinstance(own, str) else "" for own in (*each, given.minimize, given.maximize)]
+    found = {odd or word for text in texts for odd, word in NAME.findall(text)}
+    return found | {*model.fitted.inputs.extras}
+
+
+def _declares_distributions(path: Path) -> bool:
+    """By its name or, as `cpce fit` takes an inputs file of any name, by its start."""
+    if path.suffix.lower() == ".toml" or not path.is_file():
+        return path.suffix.lower() == ".toml"
+    with path.open("rb") as file:
+        return re.search(rb"""\b(law\s*=\s*["']|nominal\s*=)""", file.read(2**16)) is not None
+
+
+def _read_distributions(
+    model: TableModel, path: Path
+) -> tuple[dict[str, Any], pd.DataFrame | None]:
+    """A number fixes an input, or is a constant. The correlations are None if it declares none."""
+    table, own = inputs_table(path), model.fitted.inputs.whole
+    constants = declared_constants(table)
+    if table and len(constants) == len(table):
+        return constants, None
+    given = read_inputs(path).whole
+    names, distributions, matrix = list(given.names), given.by_name, given.correlation
+    if distributions is None:
+        raise InputError(
+            f"{path} names inputs, and gives them no distributions. Add those, or leave it out."
+        )
+    changed = [name in distributions or matrix is not None for name in own.names]
+    if (own.rank_correlation - np.eye(len(own.names)))[changed].any():
+        whole = pd.DataFrame(own.rank_correlation, own.names, own.names)
+        is_same = matrix is not None and {*own.names} == {*names}
+        if not (is_same and np.allclose(whole.loc[names, names], matrix)):
+            warn(
+                "replaced-correlation",
+                f"{path} declares correlations, which replace all of the model's."
+                if matrix is not None
+                else f"{path} declares no correlation, so the model's stay. To drop them all, give "
+                "any pair the correlation 0.",
+            )
+    return distributions | constants, None if matrix is None else pd.DataFrame(matrix, names, names)
+
+
+def _read_samples(model: TableModel, source: str, reading: Reading, wanted: set[str]) -> Samples:
+    """The table may also have columns for the `wanted` names that are not the model's."""
+    n_inputs = len(model.inputs)
+    with open_table(source, model.origin.extend(reading), n_inputs) as table:
+        columns = model.origin.locate(table, model.inputs, optional=model.constants)
+        wanted = (wanted & {*table.names}) | {*model.fitted.inputs.extras}
+        others = match_columns(table, sorted(wanted - {*model.inputs, *model.outputs}))
+        others = {name: n for name, n in others.items() if n not in columns.values()}
+        parts, gaps, size = [np.empty((0, n_inputs + len(others)))], [], 0
+        for rows in read_points(model, table, columns | others, 4096):
+            lacking = np.isnan(rows.values).any(axis=1)
+            parts.append(rows.values[~lacking])
+            gaps += rows.lines[lacking].tolist()
+            if (size := size + rows.values.size) > _MOST_NUMBERS:
+                raise InputError(
+                    f"{table.source} holds more than {_MOST_NUMBERS:,} numbers, which is the "
+                    "limit. Give a random part of its rows, or the inputs' distributions."
+                )
+    x = np.concatenate(parts)
+    if gaps:
+        warn(
+            "missing-values",
+            f"{table.source}: left out {len(gaps):,} of {counted(len(gaps) + len(x), 'sample')}, "
+            f"where an input is missing: {table.places(gaps[:40], len(gaps))}.",
+        )
+    model.fitted.region.check_support(x[:, :n_inputs], model.inputs, "samples")
+    return Samples(x[:, :n_inputs], dict(zip(others, x[:, n_inputs:].T, strict=True)))

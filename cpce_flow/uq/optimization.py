@@ -1,0 +1,411 @@
+"""The best nominal values whose probability of failure meets its target at the top of its bar.
+
+`design.py` finds candidates. The best one is then moved until the very bar that `propagate` gives
+meets the target. That bar has a higher level than was asked for, since a search favours the designs
+at which the surrogate happens to err on the safe side.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from cpce_flow.errors import InputError, is_number, unknown, warn
+from cpce_flow.model.model import Model
+from cpce_flow.model.progress import progress
+from cpce_flow.surrogate.kernels.compiler import one_thread
+from cpce_flow.uq import account
+from cpce_flow.uq.account import Note
+from cpce_flow.uq.checks import Checked, answer
+from cpce_flow.uq.derived import Derived, Joint
+from cpce_flow.uq.design import (
+    Constraint,
+    Problem,
+    Solution,
+    Space,
+    by_deviations,
+    by_draw,
+    is_apart,
+)
+from cpce_flow.uq.failure import System
+from cpce_flow.uq.learning import Acquisition, choose, near_edge, overall, steering_plan
+from cpce_flow.uq.plans import make_plan
+from cpce_flow.uq.propagation import BOUNDS, check_level, input_coordinates, quantity_subjects
+from cpce_flow.uq.questions import Given, Request
+from cpce_flow.uq.risks import Risks, assess
+from cpce_flow.uq.scenario import Scenario
+from cpce_flow.uq.statistics import HIGHEST_LEVEL
+
+SYSTEM = None  # the key of a target that is for the whole system
+# No target can be met that is smaller than this.
+_LEAST_TARGET = 1e-8
+# The rivals of the chosen design are those that these draws of the surrogate's error would choose.
+_RIVAL_DRAWS = range(0, 12, 2)
+# Two solutions are the same if they lie nearer than this.
+_SAME = 0.1
+# The design is moved at most this often. It stays once its bar ends within this many log-odds of
+# the target, and each move aims at the middle of that margin.
+_MOVES, _MARGIN = 8, 0.1
+# A constraint has no say in the level or in a move if its log-odds lie this far below the target's.
+_SLACK = 3.0
+# So many runs are named if no design can be shown safe, among that many candidates.
+_SUGGESTED, _CANDIDATES = 8, 768
+
+
+def read_targets(probability: Any, modes: Sequence[str]) -> dict[str | None, float]:
+    """The most that the system's probability may be, or that of some modes."""
+    if probability is None:
+        return {}
+    if not modes:
+        raise InputError("probability is the target for a failure. Give failure too.")
+    targets = dict(probability) if isinstance(probability, Mapping) else {SYSTEM: probability}
+    for name, target in targets.items():
+        if name is not SYSTEM and name not in modes:
+            raise unknown("mode in probability", name, modes)
+        if not (is_number(target) and _LEAST_TARGET <= target < 1):
+            raise InputError(
+                f"probability must be at least {_LEAST_TARGET:g} and below 1, not {target!r}."
+            )
+    if not targets:
+        raise InputError("probability is an empty dict. Give a target for some mode, or None.")
+    return targets
+
+
+class Trial(NamedTuple):
+    """A design with its true bars."""
+
+    design: np.ndarray
+    risks: Risks | None
+    bars: np.ndarray  # (targets, 3)
+    is_safe: bool
+
+
+@dataclass(frozen=True)
+class Search:
+    """One search for a design. Each stage is worked out when it is first read."""
+
+    request: Request
+    targets: Mapping[str | None, float]
+    asked_level: float
+
+    @classmethod
+    def of(cls, model: Model, given: Given, probability: Any, level: float) -> "Search":
+        request = Request.of(model, given)
+        targets = read_targets(probability, list(request.modes))
+        check_level(level)
+        check_problem(request.scope.scenario, bool(request.objective), bool(request.modes), targets)
+        return cls(request, targets, level)
+
+    @cached_property
+    def problem(self) -> Problem:
+        request, scope = self.request, self.request.scope
+        system = System.of(request.modes.values(), scope) if request.modes else None
+        objective, sign = None, 1
+        if request.objective:
+            expression, sign = request.objective
+            objective = Derived.of(Joint.of(scope, expression.names), expression)
+        constraints = [
+            Constraint(system.whole if name is SYSTEM else request.modes[name], target)
+            for name, target in self.targets.items()
+            if system is not None
+        ]
+        return Problem(Space(scope.scenario), system, objective, sign, constraints)
+
+    @cached_property
+    def _candidates(self) -> list[Solution]:
+        """The distinct local solutions for the surrogate with its error, the best first."""
+        problem, shift = self.problem, by_deviations(_deviations(self.asked_level))
+        found: list[Solution] = []
+        for start in problem.starts():
+            design = problem.near(start).solve(start, shift)
+            if is_apart(design, [each.design for each in found], _SAME):
+                found.append(problem.settle(design, shift))
+        found.sort(key=lambda each: each.stand_in.merit(each.design, shift))
+        earlier = ([each.design for each in found[:k]] for k in range(len(found)))
+        return [
+            own
+            for own, others in zip(found, earlier, strict=True)
+            if is_apart(own.design, others, _SAME)
+        ]
+
+    @cached_property
+    def _rivals(self) -> list[Solution]:
+        """The designs that would be best if the simulator were as some draws say (Thompson, 1933)."""
+        found = []
+        for shift in map(by_draw, _RIVAL_DRAWS):
+            each = (Solution(own.solve(start, shift), own) for start, own in self._candidates)
+            found.append(min(each, key=lambda own: own.stand_in.merit(own.design, shift)))
+        return found
+
+    @cached_property
+    def level(self) -> float:
+        """The level at which the tops of the bars hold for the design and all its rivals at once."""
+        problem, best = self.problem, self._candidates[0]
+        each, tail = [best, *self._rivals], (1 + self.asked_level) / 2
+        draws = np.array([problem.cost_errors(own.design[None], range(256)) for own in each])
+        if problem.system is not None:
+            odds = np.array([own.stand_in.drawn_odds(own.design) for own in each])
+            matter = (
+                np.quantile(odds[0, 1:], tail, axis=1) > special.logit(problem.targets) - _SLACK
+            )
+            own = odds[:, np.append(problem.objective is None, matter)]
+            draws = np.concatenate([draws, own], axis=1)
+        draws = draws[:, np.ptp(draws[0], axis=-1) > 0]
+        shares = stats.rankdata(draws, axis=-1).max(axis=0) / (draws.shape[-1] + 1)
+        top = np.quantile(shares, tail, axis=-1).max(initial=tail)
+        return (
+            round(float(np.clip(2 * top - 1, self.asked_level, HIGHEST_LEVEL)), 3)
+            if top > tail
+            else self.asked_level
+        )
+
+    def scenario(self, design: np.ndarray) -> Scenario:
+        return self.request.scope.scenario.at(self.problem.space.nominal(design))
+
+    def _tried(self, design: np.ndarray) -> Trial:
+        if (system := self.problem.system) is None:
+            return Trial(design, None, np.empty((0, 3)), True)
+        risks = assess(system.under(self.scenario(design)), self.request.modes, self.level)
+        found = (risks.system if name is SYSTEM else risks.modes[name] for name in self.targets)
+        bars = np.reshape([each.values for each in found], (-1, 3))
+        return Trial(design, risks, bars, bool(np.all(bars[:, 2] <= self.problem.targets)))
+
+    def _excess(self, probabilities: np.ndarray) -> np.ndarray:
+        odds = special.logit(np.clip(probabilities, 1e-14, 1 - 1e-6))
+        return np.asarray(odds - special.logit(self.problem.targets))
+
+    @cached_property
+    def best(self) -> Trial:
+        """The best design that is safe, or else the one that misses its targets least."""
+        trials: list[Trial] = []
+        for candidate in self._candidates:
+            if not any(trial.is_safe for trial in trials):
+                trials += self._moved(candidate)
+        if safe := [trial for trial in trials if trial.is_safe]:
+            return min(safe, key=self._cost)
+        return min(trials, key=lambda trial: self._excess(trial.bars[:, 2]).max())
+
+    def _cost(self, trial: Trial) -> float:
+        if self.problem.objective is None and trial.risks is not None:
+            return float(trial.risks.system.values[2])
+        return float(self.problem.costs(trial.design[None])[0])
+
+    def _moved(self, candidate: Solution) -> list[Trial]:
+        """Correct the stand-in by what the true bars show at its solution, and solve again."""
+        (design, stand_in), shift = candidate, by_deviations(_deviations(self.level))
+        offsets, trials = np.zeros(len(self.targets)), list[Trial]()
+        for move in range(_MOVES):
+            design = stand_in.solve(design, shift, offsets)
+            if not is_apart(design, [each.design for each in trials], 1e-5):
+                break
+            trials.append(trial := self._tried(design))
+            excess = self._excess(trial.bars[:, 2])
+            expected = stand_in.values(design[None], shift)[1:, 0]
+            binds = expected + offsets > -_MARGIN
+            is_hopeless = (expected + offsets).max(initial=0) > 1 and excess.max() > 1
+            if is_hopeless or (trial.is_safe and np.all(excess[binds] > -_MARGIN * (1 + move / 2))):
+                break
+            # Later moves are damped and aim lower, so that a rough bar cannot keep them going.
+            misses = np.clip(
+                excess - expected - offsets + _MARGIN * (1 + move) / 2, -_SLACK, _SLACK
+            )
+            is_swinging = len({each.is_safe for each in trials}) > 1 and move > 2
+            offsets = offsets + np.where(binds | (excess > -_SLACK), misses, 0) / (1 + is_swinging)
+        return trials
+
+    @cached_property
+    def hoped(self) -> tuple[Solution, float, bool]:
+        """The best design if the surrogate errs in our favour, its objective, and if it is safe.
+
+        The objective is one to minimise. More runs can gain no more than the way to this design.
+        """
+        problem, best = self.problem, self.best
+        shift, first = by_deviations(-_deviations(self.asked_level)), self._candidates[0].stand_in
+        here = first.values(best.design[None], shift)[:, 0]
+        offsets = np.where(
+            here[1:] > -_SLACK, np.clip(self._excess(best.bars[:, 0]) - here[1:], -1, 0), 0
+        )
+        each = [Solution(own.solve(start, shift, offsets), own) for start, own in self._candidates]
+        found = min(each, key=lambda own: own.stand_in.merit(own.design, shift, offsets))
+        there = found.stand_in.values(found.design[None], shift)[:, 0]
+        least = min(there[0], here[0]) if best.is_safe else there[0]
+        is_safe = (
+            best.is_safe
+            or bool(np.all(there[1:] + offsets < _MARGIN))
+            or bool(np.all(best.bars[:, 0] <= problem.targets))
+        )
+        if problem.objective is None:
+            return (
+                found,
+                float(self.objective.values[0] * np.exp(min(there[0] - here[0], 0))),
+                is_safe,
+            )
+        lowest = min(problem.sign * self.objective.values)
+        return found, float(lowest + least - here[0]), is_safe
+
+    @cached_property
+    def objective(self) -> Checked:
+        request, risks = self.request, self.best.risks
+        if request.objective is None:
+            assert risks is not None
+            return risks.system
+        scenario, expression = self.scenario(self.best.design), request.objective.expression
+        views, fitted = quantity_subjects(request, expression, scenario, self.level)
+        return answer("mean", views, fitted)
+
+    def next_runs(self, count: int) -> np.ndarray:
+        """Runs that sharpen the bars of this design, and of those that may yet prove better."""
+        problem, model = self.problem, self.request.model
+        rivals = sorted(self._rivals, key=lambda own: -np.abs(own.design - self.best.design).max())
+        each = [
+            Solution(self.best.design, self._candidates[0].stand_in),
+            self.hoped[0],
+            *rivals[:2],
+        ]
+        size = max(max(_CANDIDATES, 2 * count) // len(each) // (len(problem.branches) + 1), 16)
+        found = [own for solution in each for own in self._acquisitions(solution, size)]
+        found = [own._replace(size=min(own.size, 1.0)) for own in found]
+        most = max(own.size for own in found)
+        found = [own for own in found if own.size >= most / 1000]
+        return choose(found, count, model, steering_plan(self.request.own_scenario))
+
+    def _acquisitions(self, solution: Solution, size: int) -> list[Acquisition]:
+        problem, (design, stand_in) = self.problem, solution
+        found = []
+        if problem.objective is not None and (problem.objective.columns or problem.system is None):
+            x = problem.usual[0].around(design[None])[0].x
+            errors = problem.cost_errors(design[None], range(256))
+            own = overall(problem.objective, x, np.full(len(x), 1 / len(x)), size)
+            found.append(own._replace(size=float(10 * errors.std() / problem.cost_unit)))
+        if stand_in.system is not None and (risks := self.best.risks) is not None:
+            x, masses = stand_in.scatter.around(design[None])[0].x, stand_in.scatter.sample.masses
+            shares = problem.branch_targets
+            if problem.objective is None:
+                shares = np.minimum(shares, max(risks.system.values[2], 1e-12))
+            for branch, share in zip(problem.branches, shares, strict=True):
+                found.append(near_edge(stand_in.system.paths(branch), 0.0, x, masses / share, size))
+        return found
+
+
+def check_problem(scenario: Scenario, has_objective: bool, has_modes: bool, targets: Any) -> None:
+    if not (has_objective or has_modes):
+        raise InputError(
+            "There is nothing to optimise. Give minimize or maximize, or a failure whose "
+            "probability should be least."
+        )
+    if has_objective and has_modes and not targets:
+        raise InputError(
+            "An objective and a failure need a probability: the most that the failure may have."
+        )
+    if not scenario.ranges:
+        raise InputError(
+            "No input has a nominal value to choose. In the inputs, give each that you may choose "
+            'a range, as in: width = { law = "normal", nominal = [5, 15], cov = 0.02 }'
+        )
+
+
+def _deviations(level: float) -> float:
+    return float(special.ndtri((1 + level) / 2))
+
+
+@one_thread()
+def optimize(model: Model, given: Given, probability: Any, level: float) -> xr.Dataset:
+    """As `ConformalPCE.optimize`."""
+    search = Search.of(model, given, probability, level)
+    with progress("stages of the search", 4) as advance:
+        for stage in "_candidates", "level", "best":
+            getattr(search, stage)
+            advance()
+        return _labelled(search)
+
+
+def _labelled(search: Search) -> xr.Dataset:
+    best, request, model = search.best, search.request, search.request.model
+    scenario, chosen = search.scenario(best.design), search.problem.space.nominal(best.design)
+    plan, risks, objective = make_plan(scenario, 1), best.risks, search.objective
+    means = dict(zip(scenario.names, plan.large.drawn_masses @ plan.large.x, strict=True))
+    means |= {
+        name: float(own.mean()) for name, own in scenario.distributions.items() if name in means
+    }
+    nominal = [np.nan if n in scenario.labels else chosen.get(n, means[n]) for n in scenario.names]
+    what = (
+        f"mean of {request.objective.expression.text}"
+        if request.objective
+        else "probability of failure"
+    )
+    variables: dict[str, Any] = {
+        "nominal": ("input", nominal, {"long_name": "chosen nominal value, or else the mean"}),
+        "objective": ("bound", objective.values, {"long_name": what}),
+    }
+    coords = {"bound": BOUNDS, "chosen": ("input", [name in chosen for name in scenario.names])}
+    notes = [Note("the objective", "mean", int(objective.source), -1, 0)] * bool(request.objective)
+    account.warn_of_evidence(model, plan)
+    if risks is not None:
+        variables |= risks.variables
+        notes += risks.notes
+        account.warn_of_remote_failure(risks.system, risks.is_divided)
+    _warn_of_crashes(search, scenario)
+    sentences = [
+        account.assumption(model, plan),
+        *_account_of_level(search),
+        *account.account_of_crashes(model, search.problem.system, search.asked_level),
+        *account.account_of_checks(model, None, notes),
+    ]
+    if not best.is_safe:
+        sentences.insert(0, verdict := _verdict(search))
+        warn("no-safe-design", verdict)
+        about = {"long_name": "the next runs to make, with labels as their numbers"}
+        rest = [(0, 0), (0, len(scenario.extras))]
+        runs = np.pad(search.next_runs(_SUGGESTED), rest, constant_values=np.nan)
+        variables["suggested"] = ("run", "input"), runs, about
+    attrs = {
+        "feasible": best.is_safe,
+        "level": float(search.asked_level),
+        "adjusted_level": search.level,
+        "guarantee": "none",
+        "assumption": " ".join(sentences),
+    }
+    return xr.Dataset(variables, coords | input_coordinates(scenario), attrs)
+
+
+def _account_of_level(search: Search) -> list[str]:
+    text = (
+        f"The design is the best of many, so its bars have the level {search.level:g}, which lets "
+        f"their tops hold as those of level {search.asked_level:g} would for a design that was given."
+    )
+    return [text] * (search.level > search.asked_level)
+
+
+def _verdict(search: Search) -> str:
+    rows = zip(search.targets.items(), search.best.bars, strict=True)
+    misses = [
+        f"{'the system' if name is SYSTEM else repr(name)} may fail with {bar[2]:.2g}, and "
+        f"{target:g} is allowed"
+        for (name, target), bar in rows
+        if bar[2] > target
+    ]
+    advice = (
+        "The surrogate's error leaves room for one: make the suggested runs, and fit again."
+        if search.hoped[2]
+        else "The model says that there is none: widen the ranges, tighten a tolerance or relax "
+        "the target. The suggested runs would test that."
+    )
+    return f"No design can be shown safe. In the safest, {'; '.join(misses[:3])}. {advice}"
+
+
+def _warn_of_crashes(search: Search, scenario: Scenario) -> None:
+    """A probability for the runs that finish says little if more runs crash than may fail."""
+    system, model = search.problem.system, search.request.model
+    if model.crashes is None or (system is not None and system.counts_crashes):
+        return
+    share = 1 - float(np.median(make_plan(scenario, 1).finishing[1]))
+    if share > min(search.targets.values(), default=0.01):
+        warn(
+            "crashed-runs",
+            f"About {share:.2g} of the runs of this design would crash, and no mode counts that. "
+            "If a crash is a failure, add the mode 'crashed'.",
+        )

@@ -1,0 +1,70 @@
+"""The bars of a system of failure modes: for the whole, for each mode, and for each tolerance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpce_flow.expressions.evaluation import Condition
+from cpce_flow.uq.account import Note
+from cpce_flow.uq.checks import Checked
+from cpce_flow.uq.derived import warn_of_open_ends
+from cpce_flow.uq.failure import System, names_of
+from cpce_flow.uq.statistics import Subject
+from cpce_flow.uq.tolerances import failure_if_halved
+
+
+@dataclass(frozen=True)
+class Risks:
+    system: Checked
+    modes: Mapping[str, Checked]
+    notes: list[Note]
+    source: System
+    subject: Subject  # of the whole system
+
+    @property
+    def is_divided(self) -> bool:
+        return self.source.is_divided(self.subject.failing)
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """Those of a labelled result. Only here is each input's spread halved."""
+        source, scenario = self.source, self.source.scenario
+        excesses = (limit.excess for limit in source.whole.limits)
+        warn_of_open_ends(source.views[0], excesses, source.plan)
+        labels = [scenario.names.index(name) for name in scenario.labels]
+        of_any = {"long_name": "probability that any mode occurs"}
+        of_each = {"long_name": "probability that this mode occurs"}
+        return {
+            "system_failure_probability": ("bound", self.system.values, of_any),
+            "mode_probability": (
+                ("mode", "bound"),
+                [m.values for m in self.modes.values()],
+                of_each,
+            ),
+            "mode": ("mode", np.array(list(self.modes), dtype=object)),
+        } | halved_variable(failure_if_halved(self.subject, self.system, labels))
+
+
+def halved_variable(bars: np.ndarray) -> dict[str, Any]:
+    about = {"long_name": "probability of failure if this input's spread were halved"}
+    return {"failure_if_halved": (("input", "bound"), bars, about)}
+
+
+def assess(
+    system: System, modes: Mapping[str, Condition], level: float, known: Mapping[str, Checked] = {}
+) -> Risks:
+    """The bars of the system and of its `modes`, apart from those that are `known`."""
+    wanted = {name: own for name, own in modes.items() if name not in known and len(modes) > 1}
+    found = system.assess([system.whole, *wanted.values()], level)
+    whole, subject = next(found)
+    bars = {name: bar for name, (bar, _) in zip(wanted, found, strict=True)}
+    output = [*system.scope.columns(names_of([system.whole])), 0][0]
+    checked = {"the system": whole} | {f"the mode {name!r}": bar for name, bar in bars.items()}
+    notes = [Note(k, "probability", int(b.source), int(b.run), output) for k, b in checked.items()]
+    bars = {name: known.get(name) or bars.get(name) or whole for name in modes}
+    # A system fails at least as often as any of its modes, whatever their samples and checks say.
+    each = [bar.values for bar in bars.values()]
+    whole = whole._replace(values=np.max(each if len(each) == 1 else [whole.values, *each], axis=0))
+    return Risks(whole, bars, notes, system, subject)
