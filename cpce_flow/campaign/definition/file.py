@@ -21,7 +21,7 @@ from cpce_flow.campaign.definition.simulator import Source, read_simulator
 from cpce_flow.campaign.definition.templates import SEED, Filling
 from cpce_flow.campaign.function import RESULT
 from cpce_flow.errors import InputError, check_choice, check_integer, counted, listed, unknown, warn
-from cpce_flow.expressions import NAME
+from cpce_flow.expressions.parsing import NAME
 from cpce_flow.formats.inputs import declare_inputs, inputs_table
 from cpce_flow.formats.keys import within
 from cpce_flow.formats.readers.lines import NUMBER
