@@ -15,8 +15,9 @@ from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning
 from cpce_flow.inputs.distributions import declare_distribution
 from cpce_flow.inputs.sampling import sample
-from cpce_flow.uq.learning import is_settled, step
-from cpce_flow.uq.tails import Target, Threshold, importance_sample, subset_simulation
+from cpce_flow.uq.goals import is_settled, step
+from cpce_flow.uq.questions import Given
+from cpce_flow.uq.tails import Target, importance_sample, subset_simulation
 
 BATCH, TOLERANCE, BUDGET, CALIBRATION = 4, 0.1, 200, 19
 
@@ -111,7 +112,7 @@ def _step(name, x, chosen):
     laws, margin = PROBLEMS[name]
     model = ConformalPCE(laws, correlation=np.eye(len(laws)))
     return step(
-        model.fit(x, margin(x), groups=False, chosen=chosen)._model, Threshold(0, -1), BATCH
+        model.fit(x, margin(x), groups=False, chosen=chosen)._model, Given(below=[0]), BATCH
     )
 
 

@@ -1,4 +1,4 @@
-"""Run, fit, choose and repeat until a failure probability is known, and then calibrate.
+"""Run, fit, choose and repeat until a probability or a design is known, and then calibrate.
 
 Each step is stored with the batch that it chose, and depends on the earlier runs alone. So a
 campaign that is killed resumes to the same result. The calibration runs test the verdict last. If
@@ -9,12 +9,15 @@ import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from cpce_flow.campaign.definition.file import Campaign
+from cpce_flow.campaign.definition.goals import output_of
 from cpce_flow.campaign.definition.keys import Goal
 from cpce_flow.campaign.definition.points import Space, shortened
 from cpce_flow.campaign.results.ledger import Ledger
@@ -23,18 +26,25 @@ from cpce_flow.campaign.results.status import refutation_text, step_text
 from cpce_flow.campaign.results.store import HeldStore
 from cpce_flow.errors import InputError, RunError, counted, holding_warnings, warn
 from cpce_flow.execution.progress import say
+from cpce_flow.expressions.parsing import mentions
 from cpce_flow.formats.binary.campaign_store import StoredRuns
 from cpce_flow.model.fitting import fit
 from cpce_flow.model.settings import Settings
 from cpce_flow.runs import tables
 from cpce_flow.runs.runs import Crashes
-from cpce_flow.uq.learning import Step, is_settled, step
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.surrogate.recipe import MAX_SEPARATE_OUTPUTS
+from cpce_flow.uq.goals import Step, is_settled, step
+from cpce_flow.uq.questions import Given
 
 _FEWEST_RUNS = 4
 _OUT_OF_REACH = 1e-9
 _SHOWN = ("runs", "lower", "estimate", "upper")
-_DOUBTS = ("contradicted", "refuted", "with_crashes")  # of the last step, shown if it has them
+_DOUBTS = (
+    "contradicted",
+    "refuted",
+    "with_crashes",
+    "verdict",
+)  # of the last step, shown if it has them
 
 
 def pursue(goal: Goal, held: HeldStore, finish: Callable[[Ledger], None]) -> None:
@@ -62,10 +72,8 @@ def _calibrate(goal: Goal, held: HeldStore, finish: Callable[[Ledger], None]) ->
 def _advance(goal: Goal, held: HeldStore) -> bool:
     """Takes one step, and tells whether that has added runs. No calibration run has any say."""
     ledger, stored = held.ledgers[0], held.read()
-    plan, values = ledger.plan, _values(stored, goal.output)
-    outputs = ledger.wanted.of(stored.outputs)
-    output = outputs.get(goal.output) or outputs[goal.output.rpartition(" ")[0]]
-    asked = _digest(goal.output, goal.below, goal.above, output.model_dump(exclude_none=True))
+    plan, values = ledger.plan, _values(goal, held, stored).to_numpy()
+    asked = _asked(goal, held, stored)
     history = [each for each in plan.history if each["asked"] == asked]
     reserve = _reserve(goal.calibration_runs, stored.done[np.array(plan.purposes) == DESIGN])
     if history and history[-1].get("refuted") and len(plan) + reserve < goal.budget:
@@ -74,7 +82,7 @@ def _advance(goal: Goal, held: HeldStore) -> bool:
             plan, purposes=tuple(CHOSEN if p == CALIBRATION else p for p in plan.purposes)
         )
     steers = np.array(plan.purposes) != CALIBRATION
-    y = values[steers & ~np.isnan(values)]
+    y = _flat(values[steers & ~np.isnan(values).any(axis=1)])
     seen = {"runs": int(steers.sum()), "asked": asked, "seen": _digest(y.tolist())}
     room = min(goal.batch, goal.budget - int(steers.sum()) - max(reserve, int((~steers).sum())))
     is_known = bool(history) and seen.items() <= history[-1].items()
@@ -82,7 +90,7 @@ def _advance(goal: Goal, held: HeldStore) -> bool:
     goes_on = room > 0 and not _is_reached(history, goal)
     if goes_on or not is_known:
         found = _step(goal, held, plan, steers, max(room, 1))
-        entry = seen | dict(zip(Step._fields[:-1], found, strict=False))
+        entry = seen | {key: value for key, value in found._asdict().items() if key != "points"}
         history = [*(each for each in history if each["runs"] < entry["runs"]), entry]
         plan = replace(plan, history=tuple(history))
         if goes_on := room > 0 and not _is_reached(history, goal):
@@ -90,8 +98,12 @@ def _advance(goal: Goal, held: HeldStore) -> bool:
                 raise RunError("No point is left to choose: the inputs take too few values.")
             plan = plan.adding(shortened(found.points), CHOSEN, GOAL)
         ledger.extend(plan)
-        say(f"After {step_text(goal.model_dump(), entry)}")
-        if [_is_foregone(each) for each in history].count(True) == 1 and _is_foregone(entry):
+        say(f"After {step_text(goal.model_dump(), entry | _design(entry))}")
+        if (
+            goal.output
+            and [_is_foregone(each) for each in history].count(True) == 1
+            and _is_foregone(entry)
+        ):
             warn(
                 "goal",
                 f"The runs span {y.min():.4g} to {y.max():.4g}, and the model puts the threshold "
@@ -103,7 +115,8 @@ def _advance(goal: Goal, held: HeldStore) -> bool:
         "reached": reached,
         "out_of_budget": not (reached or goes_on),
         "divided": last["divided"],
-        "history": [{key: each[key] for key in _SHOWN} for each in history],
+        "history": list(map(_shown, history)),
+        **_design(last),
         **{key: last[key] for key in _DOUBTS if last.get(key)},
     }
     held.write()
@@ -112,8 +125,8 @@ def _advance(goal: Goal, held: HeldStore) -> bool:
 
 def _newly_refuted(goal: Goal, held: HeldStore) -> bool:
     """Test a verdict on the calibration runs, once. They may void it, and cannot sharpen it."""
-    ledger, values = held.ledgers[0], _values(held.read(), goal.output)
-    plan, tested = ledger.plan, _digest(values.tolist())
+    ledger, values = held.ledgers[0], _values(goal, held, held.read()).to_numpy()
+    plan, tested = ledger.plan, _digest(_flat(values).tolist())
     *earlier, last = plan.history
     if not held.goal["reached"] or CALIBRATION not in plan.purposes or last.get("tested") == tested:
         return False
@@ -127,39 +140,44 @@ def _newly_refuted(goal: Goal, held: HeldStore) -> bool:
 
 def _step(goal: Goal, held: HeldStore, plan: Plan, used: np.ndarray, batch: int) -> Step:
     """Fit the runs that the mask `used` marks."""
-    values, is_chosen = _values(held.read(), goal.output), np.array(plan.purposes) == CHOSEN
-    finished, crashed = used & ~np.isnan(values), used & np.isnan(values)
-    x, y = plan.points[finished], values[finished]
-    if len(y) < _FEWEST_RUNS:
+    campaign, stored = held.campaign, held.read()
+    values, is_chosen = _values(goal, held, stored), np.array(plan.purposes) == CHOSEN
+    has_result = values.notna().all(axis=1).to_numpy()
+    finished, crashed = used & has_result, used & ~has_result
+    if finished.sum() < _FEWEST_RUNS:
         raise RunError(
-            f"A goal needs {_FEWEST_RUNS} successful runs to begin with, and has {len(y)}. "
+            f"A goal needs {_FEWEST_RUNS} successful runs to begin with, and has {finished.sum()}. "
             "Raise `runs`."
         )
-    space = held.campaign.space
     # Declared in any case, or the chosen runs would be taken for a sign of dependence.
-    correlation = np.eye(len(space.names)) if space.correlation is None else space.correlation
-    sides = ((goal.below, -1), (goal.above, 1))
-    (threshold,) = (Threshold(value, side) for value, side in sides if value is not None)
+    declared = replace(campaign.inputs, correlation=campaign.inputs.rank_correlation)
+    x, y = _frame(campaign.space, plan.points[finished]), values[finished]
+    aims = goal.failure, _quantities(goal, campaign), goal.minimize, goal.maximize
+    given = Given(None, None, [goal.below], [goal.above], *aims)
     with holding_warnings():  # A goal's own messages are about its answer, and not about each fit.
-        coarse = _coarse_runs(held, goal.output)
         purposes: dict[str, Any] = {
             "groups": False,
             "chosen": is_chosen[finished],
-            "coarse": coarse,
+            "coarse": _coarse_runs(goal, held, list(values.columns)),
         }
-        runs, inputs = tables.read_runs(_frame(space, x), y, space.laws, correlation, **purposes)
+        runs, inputs = tables.read_runs(x, y, declared, **purposes)
+        runs = replace(runs, quantities=stored.described)
         if crashed.any():
             runs = replace(runs, crashed=Crashes(plan.points[crashed], is_chosen[crashed]))
-        return step(fit(runs, inputs, Settings(random_state=held.campaign.seed)), threshold, batch)
+        model = fit(runs, inputs, Settings(random_state=campaign.seed))
+        return step(model, given, batch, goal.probability)
 
 
-def _coarse_runs(held: HeldStore, column: str) -> tuple[pd.DataFrame, np.ndarray] | None:
+def _coarse_runs(
+    goal: Goal, held: HeldStore, columns: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame] | None:
     stored = held.read()
     if (coarse := stored.coarse) is None or coarse.done.sum() < 2:
         return None
-    if any(column in stored.columns(name) for name in coarse.unlike(stored)):
+    is_unlike = any({*columns} & {*stored.columns(name)} for name in coarse.unlike(stored))
+    if is_unlike or len(columns) > MAX_SEPARATE_OUTPUTS:
         return None
-    known = ~np.isnan(values := _values(coarse, column))
+    known = (values := _values(goal, held, coarse)).notna().all(axis=1).to_numpy()
     return _frame(held.campaign.space, coarse.read("inputs")[known]), values[known]
 
 
@@ -170,15 +188,65 @@ def _frame(space: Space, x: np.ndarray) -> pd.DataFrame:
     return frame
 
 
-def _values(stored: StoredRuns, column: str) -> np.ndarray:
+def _texts(goal: Goal) -> list[str]:
+    return [*(goal.failure or {}).values(), *filter(None, [goal.minimize, goal.maximize])]
+
+
+def _quantities(goal: Goal, campaign: Campaign) -> dict[str, str]:
+    """Those that the goal needs."""
+    needed = mentions(_texts(goal))
+    for name, text in reversed(campaign.quantities.items()):
+        needed |= mentions([text] * (name in needed))
+    return {name: text for name, text in campaign.quantities.items() if name in needed}
+
+
+def _values(goal: Goal, held: HeldStore, stored: StoredRuns) -> pd.DataFrame:
+    """The columns that the goal needs, with NaN for the runs that have no result."""
+    needed = mentions([*_texts(goal), *_quantities(goal, held.campaign).values()])
+    found: dict[str, np.ndarray] = {}
     for name in stored.outputs:
-        if column in (columns := stored.columns(name)):
-            return stored.read(name).reshape(len(stored.done), -1)[:, columns.index(column)]
-    known = (stored.columns(name) for name in stored.outputs)
-    spans = (f"{each[0]!r} to {each[-1]!r}" if len(each) > 1 else repr(each[0]) for each in known)
-    raise InputError(
-        f"[goal] needs one number, and {column!r} is none. Choose from: {', '.join(spans)}."
-    )
+        columns = stored.columns(name)
+        own = [name in needed or each in needed or each == goal.output for each in columns]
+        if any(own):
+            values = stored.read(name).reshape(len(stored.done), -1).T
+            found |= compress(zip(columns, values, strict=True), own)
+    if goal.output and not found:
+        known = (stored.columns(name) for name in stored.outputs)
+        spans = (f"{own[0]!r} to {own[-1]!r}" if len(own) > 1 else repr(own[0]) for own in known)
+        raise InputError(
+            f"[goal] needs one number, and {goal.output!r} is none. Choose from: {', '.join(spans)}."
+        )
+    if not found:  # A goal on the crashes alone still needs a model.
+        first = stored.outputs[0]
+        found = {stored.columns(first)[0]: stored.read(first).reshape(len(stored.done), -1)[:, 0]}
+    return pd.DataFrame(found)
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    return values[:, 0] if values.shape[1] == 1 else values
+
+
+def _asked(goal: Goal, held: HeldStore, stored: StoredRuns) -> str:
+    """A digest of all that a step's answer depends on, apart from the runs."""
+    outputs = held.ledgers[0].wanted.of(stored.outputs)
+    names = (n if n in outputs else output_of(n) for n in _values(goal, held, stored))
+    read = [outputs[name].model_dump(exclude_none=True) for name in dict.fromkeys(names)]
+    if goal.output:
+        return _digest(goal.output, goal.below, goal.above, *read)
+    aims = goal.failure, goal.minimize, goal.maximize, goal.probability
+    return _digest(*aims, _quantities(goal, held.campaign), held.campaign.declared, read)
+
+
+def _shown(entry: dict[str, Any]) -> dict[str, Any]:
+    design = entry.get("design")
+    costs = {"objective": design["objective"][1], "hoped": design["hoped"]} if design else {}
+    return {key: entry[key] for key in _SHOWN} | costs
+
+
+def _design(entry: dict[str, Any]) -> dict[str, Any]:
+    if not (design := entry.get("design")):
+        return {}
+    return design | {"feasible": entry["verdict"] in ("pass", None)}
 
 
 def _is_foregone(entry: dict[str, Any]) -> bool:

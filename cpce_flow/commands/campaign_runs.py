@@ -12,7 +12,6 @@ from cpce_flow.conformal.methods import METHODS
 from cpce_flow.errors import InputError, warn
 from cpce_flow.formats.binary.campaign_store import StoredRuns, read_campaign_store
 from cpce_flow.inputs.model import InputModel
-from cpce_flow.runs.runs import Quantity
 from cpce_flow.surrogate.recipe import MAX_SEPARATE_OUTPUTS
 
 _ADD_RUNS = "Raise `runs` by 19 or more: runs that are drawn from now on are calibration runs."
@@ -34,15 +33,6 @@ def target_columns(stored: StoredRuns, targets: Sequence[str]) -> list[str]:
     """The name of a curve stands for all its values."""
     outputs = stored.outputs if stored.done.any() else ()
     return [c for name in targets for c in (stored.columns(name) if name in outputs else [name])]
-
-
-def quantities(stored: StoredRuns) -> tuple[Quantity, ...]:
-    """The outputs that have a unit or an axis."""
-    found = []
-    for name in stored.outputs:
-        axis = stored.axes.get(name, "")
-        found.append(Quantity(name, stored.unit(name), axis, axis and stored.unit(axis)))
-    return tuple(each for each in found if each.unit or each.axis)
 
 
 def own_coarse_runs(

@@ -16,7 +16,6 @@ from cpce_flow.campaign.results.plan import CALIBRATION, CHOSEN, DESIGN
 from cpce_flow.commands.campaign_runs import (
     kept_inputs,
     own_coarse_runs,
-    quantities,
     refuse_chosen,
     stored_purposes,
     target_columns,
@@ -142,7 +141,7 @@ def fit_files(
     )
     inputs = replace(inputs, constants=declared.constants)
     crashed = read_crashes(parts, purposes, inputs)
-    arranged = replace(arranged, quantities=quantities(stored) if stored else (), crashed=crashed)
+    arranged = replace(arranged, quantities=stored.described if stored else (), crashed=crashed)
     if stored and calibration is None and not chosen:
         warn_of_design(stored, purpose)
     with joblib.parallel_config(n_jobs=workers):

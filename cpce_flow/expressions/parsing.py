@@ -5,8 +5,8 @@ import keyword
 import math
 import re
 import warnings
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,12 +42,13 @@ _FOREIGN = {
 def parse(
     text: str,
     known: Collection[str],
-    curves: Mapping[str, np.ndarray] = {},
+    curves: Mapping[str, np.ndarray] | None = {},
     labels: Mapping[str, Sequence[str]] = {},
 ) -> Expression:
     """An expression over the `known` names, of which some are `curves` with these axes.
 
-    The inputs that have `labels` may only be compared with one of them.
+    With None for those, their use is not checked. The inputs that have `labels` may only be
+    compared with one of them.
     """
     try:
         tree = _tree(text, known)
@@ -66,6 +67,11 @@ def syntax_tree(text: str, known: Collection[str]) -> tuple[ast.expr | None, lis
         return _tree(text, known), names
     except SyntaxError:
         return None, names
+
+
+def mentions(texts: Iterable[str]) -> set[str]:
+    """The words of these texts that may be names."""
+    return {odd or word for text in texts for odd, word in NAME.findall(text)}
 
 
 def mistake(text: str, place: int, advice: object) -> InputError:
@@ -148,7 +154,7 @@ def _unknown_name(name: str, known: Collection[str]) -> str:
 class _Checker:
     text: str
     known: Collection[str]
-    curves: Mapping[str, np.ndarray] = field(repr=False)
+    curves: Mapping[str, np.ndarray] | None  # None if it is not yet known which names are curves
     labels: Mapping[str, Sequence[str]]
 
     def checked(self, node: ast.expr, depth: int) -> tuple[ast.expr, np.ndarray | None]:
@@ -162,7 +168,7 @@ class _Checker:
                 example = f"{name} == {self.labels[name][0]!r}"
                 raise self._mistake(node, f"{name!r} is a label. Compare it, as in {example}.")
             case ast.Name(id=name) if name in self.known:
-                return node, self.curves.get(name)
+                return node, (self.curves or {}).get(name)
             case ast.Name(id=name) if name in CONSTANTS:
                 return ast.copy_location(ast.Constant(CONSTANTS[name]), node), None
             case ast.Name(id=name):
@@ -219,11 +225,11 @@ class _Checker:
 
     def _reduces(self, node: ast.expr) -> bool:
         name = called(node)
-        is_of_one_curve = len(operands(node)) == 1 and bool(self.curves)
+        is_of_one_curve = len(operands(node)) == 1 and (self.curves is None or len(self.curves) > 0)
         return name in REDUCTIONS and (name not in FUNCTIONS or is_of_one_curve)
 
     def _axis(self, node: ast.expr, axes: list[np.ndarray | None]) -> np.ndarray | None:
-        if self._reduces(node):
+        if self._reduces(node) and self.curves is not None:
             if axes[0] is None or any(axis is not None for axis in axes[1:]):
                 wanted = "a curve and then a number" if axes[1:] else "a curve"
                 which = f"The curves are: {', '.join(self.curves)}." if self.curves else ""

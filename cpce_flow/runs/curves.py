@@ -23,7 +23,7 @@ def find_curves(runs: Runs) -> Iterator[Curve]:
 
     The latter are named by what stands before the number that varies, as `T` for `T_1` to `T_9`.
     """
-    names, families, taken = runs.outputs, defaultdict(list), set()
+    names, families, taken = runs.outputs, defaultdict(list), set[int]()
     for each in runs.quantities:
         if each.axis and len(places := each.places(names)) > 1:
             taken.update(places)

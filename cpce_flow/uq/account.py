@@ -112,7 +112,7 @@ def warn_of_remote_answers(
         **{f"{p:.10g} quantile": mask for p, mask in zip(probabilities, quantiles.T, strict=True)},
     }
     if what := [word for word, mask in remote.items() if mask.any()]:
-        own = [names[j] for j in np.flatnonzero(np.any([*remote.values()], axis=0))]
+        own = [names[j] for j in np.flatnonzero(np.any([*remote.values()], axis=0)).tolist()]
         warn(
             "remote-answer",
             f"For {listed(own, repr, 5)}, these depend mostly on a region with no runs: the "

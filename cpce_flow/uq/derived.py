@@ -24,7 +24,7 @@ from cpce_flow.uq.scope import CRASHED, KEPT_OUTPUTS, Scope, Values
 
 Formula = Callable[[Values], np.ndarray]
 # It gives an output's values at some points, from the normal variates of its noise.
-_Rule = Callable[[OutputPaths, At, np.ndarray | float], np.ndarray]
+_Rule = Callable[[OutputPaths, At, np.ndarray], np.ndarray]
 
 # A sample has at most this many variates for the noise, since a search fails in too many.
 _MOST_NOISES = 12
@@ -59,8 +59,8 @@ class Joint:
         if (mixing := paths.mixing).shape[1] > _MOST_NOISES:
             left, sizes, _ = np.linalg.svd(mixing, full_matrices=False)
             mixing = (left * sizes)[:, :_MOST_NOISES]
-        outputs, rows = (dict(zip(columns, each, strict=True)) for each in (paths.outputs, mixing))
-        return cls(scope, outputs, rows, crashes)
+        outputs = dict(zip(columns, paths.outputs, strict=True))
+        return cls(scope, outputs, dict(zip(columns, mixing, strict=True)), crashes)
 
     @property
     def noises(self) -> int:
@@ -93,7 +93,7 @@ class Joint:
         draws: range,
         variates: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        def rule(paths: OutputPaths, at: At, own: np.ndarray | float) -> np.ndarray:
+        def rule(paths: OutputPaths, at: At, own: np.ndarray) -> np.ndarray:
             return paths.draws(at, draws, own)
 
         return self.evaluate(formulas, points, variates, rule, len(draws), draws)

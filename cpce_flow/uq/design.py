@@ -11,7 +11,7 @@ by one draw of it. `optimization.py` then corrects the stand-in by the true erro
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +102,7 @@ class Space:
     def input_map(self, design: np.ndarray) -> InputMap:
         quantiles = list(self._middle.quantiles)
         for (j, table), weights in zip(self._tables.items(), self._weights(design), strict=True):
-            quantiles[j] = partial(np.interp, xp=_SCORES, fp=weights @ table)
+            quantiles[j] = interpolate.make_interp_spline(_SCORES, weights @ table, k=1)
         return replace(self._middle, quantiles=tuple(quantiles))
 
     def scattered(self, sample: Sample) -> "Scatter":

@@ -9,7 +9,7 @@ import ast
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -109,7 +109,8 @@ def names_of(conditions: Iterable[Condition]) -> list[str]:
     return list(dict.fromkeys(name for names in each for name in names))
 
 
-class Margin(NamedTuple):
+@dataclass(frozen=True)
+class Margin:
     condition: Condition
     units: Mapping[Limit, float]
     # These limits are on outputs. If crashes are counted, a crashed run passes none of them.

@@ -1,4 +1,4 @@
-"""Active learning: choose the next runs, and take one step of a search for a failure probability.
+"""Active learning: choose the runs that would make an answer surest.
 
 The uncertainty of an answer is a sum over points: of the squared error or, with a threshold, of the
 chance that a point is put on its wrong side. A run lowers it wherever the errors are correlated
@@ -24,30 +24,26 @@ from cpce_flow.model.progress import progress
 from cpce_flow.model.regimes import Zone
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.surrogate.posterior import DRAWS
-from cpce_flow.uq.checks import Source, answer
 from cpce_flow.uq.derived import Derived, Joint
-from cpce_flow.uq.evidence import Evidence
 from cpce_flow.uq.failure import System, resampled
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.questions import Given, Request, nearest_outputs, paths_to
 from cpce_flow.uq.samples import Plan
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.scope import named
-from cpce_flow.uq.statistics import Question, Subject, spread
+from cpce_flow.uq.statistics import spread
 from cpce_flow.uq.tails import Tail, Threshold
 
 _MOST_RUNS = 1_000
 # At most this many outputs have a say in the choice.
 _MOST_OUTPUTS = 8
 # The runs are chosen among this many points, or twice their own number.
-_CANDIDATES = 768
+CANDIDATES = 768
 
 # Errors are taken this many times larger near a threshold, so that no failure region is missed.
 _WIDENING = 2.0
 # The draws can tell about this many runs apart. Any further runs of a batch fill the space.
 _GREEDY = 32
-# More runs move a bar by chance, so they void a verdict only beyond this many times its tolerance.
-_SLACK = 2.0
 
 
 @one_thread()
@@ -65,7 +61,7 @@ def next_runs(model: Model, count: int, given: Given) -> np.ndarray:
             "are inferred from the old ones. Chosen runs would distort those: declare the "
             "distributions before you fit again.",
         )
-    plan, size = steering_plan(request.own_scenario), max(_CANDIDATES, 2 * count)
+    plan, size = steering_plan(request.own_scenario), max(CANDIDATES, 2 * count)
     with progress("next runs", 1):
         if len(request.modes) > sum(map(bool, request.thresholds)):
             system = System.of(request.modes.values(), request.scope)
@@ -88,47 +84,6 @@ def as_table(x: np.ndarray, inputs: InputModel) -> np.ndarray | pd.DataFrame:
     return table if inputs.named else table.to_numpy()
 
 
-class Step(NamedTuple):
-    lower: float
-    estimate: float
-    upper: float
-    divided: bool  # whether runs lie on both sides of the threshold
-    contradicted: bool  # whether the runs contradict the model, and have widened its bar
-    with_crashes: list[float] | None  # the bar if a crash counts as a failure too
-    points: np.ndarray  # (batch, inputs): the next runs, with labels as their numbers
-
-    def is_within(self, tolerance: float) -> bool:
-        is_narrow = self.upper - self.lower <= 2 * tolerance * self.estimate
-        return self.divided and is_narrow and not self.contradicted
-
-    def refutes(self, earlier: "Step", tolerance: float) -> bool:
-        """Whether this step, which has seen more runs, voids an `earlier` one's verdict."""
-        has_moved = self.lower > earlier.upper * (1 + tolerance) or self.upper < earlier.lower * (
-            1 - tolerance
-        )
-        return has_moved or not self.is_within(_SLACK * tolerance)
-
-
-@one_thread()
-def step(model: Model, threshold: Threshold, batch: int, level: float = 0.9) -> Step:
-    """For a model of one output, give the bar of `propagate` and the runs that would narrow it."""
-    plan, y = steering_plan(Scenario.of(model).using(())), model.runs.y[:, 0]
-    question = Question(plan, Evidence.of(model), y, level, np.zeros(0), threshold)
-    views = [Subject(paths, question) for paths in paths_to(model, 0, threshold)]
-    size = max(_CANDIDATES, 2 * batch)
-    acquisitions = list(_near_threshold(views[0].paths, views[0].failing, threshold, plan, size))
-    points = choose(acquisitions, batch, model, plan)
-    found, fails = answer("failure_probability", views), threshold.fails(y)
-    both = answer("failure_or_crash_probability", views).values.tolist() if plan.crashes else None
-    (lower, estimate, upper), divided = found.values.tolist(), bool(fails.any() and not fails.all())
-    return Step(lower, estimate, upper, divided, bool(found.source >= Source.WIDENED), both, points)
-
-
-def is_settled(steps: Sequence[Step], tolerance: float) -> bool:
-    """Whether the bar was within the tolerance twice in a row, so that a batch has tested it."""
-    return len(steps) > 1 and all(each.is_within(tolerance) for each in steps[-2:])
-
-
 def steering_plan(scenario: Scenario) -> Plan:
     return replace(make_plan(scenario, 1), variants=())
 
@@ -143,7 +98,7 @@ def _near_thresholds(
         assert threshold is not None
         paths = paths_to(model, j, threshold)[0]
         tail = Tail.beyond(paths, plan, threshold)
-        yield from _near_threshold(paths, tail, threshold, plan, size // len(columns))
+        yield from near_threshold(paths, tail, threshold, plan, size // len(columns))
 
 
 def _everywhere(
@@ -182,7 +137,7 @@ def overall(paths: SamplePaths, x: np.ndarray, masses: np.ndarray, count: int) -
     return Acquisition(partial(_errors, paths), resampled(x, squares, count), size)
 
 
-def _near_threshold(
+def near_threshold(
     paths: OutputPaths, tail: Tail, threshold: Threshold, plan: Plan, count: int
 ) -> Iterator[Acquisition]:
     """One for the output, and one for each zone whose edge decides whether points fail.

@@ -5,7 +5,7 @@ meets the target. That bar has a higher level than was asked for, since a search
 at which the surrogate happens to err on the safe side.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from cpce_flow.errors import InputError, is_number, unknown, warn
+from cpce_flow.errors import warn
 from cpce_flow.model.model import Model
 from cpce_flow.model.progress import progress
 from cpce_flow.surrogate.kernels.compiler import one_thread
@@ -32,17 +32,15 @@ from cpce_flow.uq.design import (
     is_apart,
 )
 from cpce_flow.uq.failure import System
-from cpce_flow.uq.learning import Acquisition, choose, near_edge, overall, steering_plan
+from cpce_flow.uq.learning import CANDIDATES, Acquisition, choose, near_edge, overall, steering_plan
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.propagation import BOUNDS, check_level, input_coordinates, quantity_subjects
 from cpce_flow.uq.questions import Given, Request
 from cpce_flow.uq.risks import Risks, assess
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.statistics import HIGHEST_LEVEL
+from cpce_flow.uq.targets import SYSTEM, check_aims, read_targets
 
-SYSTEM = None  # the key of a target that is for the whole system
-# No target can be met that is smaller than this.
-_LEAST_TARGET = 1e-8
 # The rivals of the chosen design are those that these draws of the surrogate's error would choose.
 _RIVAL_DRAWS = range(0, 12, 2)
 # Two solutions are the same if they lie nearer than this.
@@ -52,27 +50,8 @@ _SAME = 0.1
 _MOVES, _MARGIN = 8, 0.1
 # A constraint has no say in the level or in a move if its log-odds lie this far below the target's.
 _SLACK = 3.0
-# So many runs are named if no design can be shown safe, among that many candidates.
-_SUGGESTED, _CANDIDATES = 8, 768
-
-
-def read_targets(probability: Any, modes: Sequence[str]) -> dict[str | None, float]:
-    """The most that the system's probability may be, or that of some modes."""
-    if probability is None:
-        return {}
-    if not modes:
-        raise InputError("probability is the target for a failure. Give failure too.")
-    targets = dict(probability) if isinstance(probability, Mapping) else {SYSTEM: probability}
-    for name, target in targets.items():
-        if name is not SYSTEM and name not in modes:
-            raise unknown("mode in probability", name, modes)
-        if not (is_number(target) and _LEAST_TARGET <= target < 1):
-            raise InputError(
-                f"probability must be at least {_LEAST_TARGET:g} and below 1, not {target!r}."
-            )
-    if not targets:
-        raise InputError("probability is an empty dict. Give a target for some mode, or None.")
-    return targets
+# So many runs are named if no design can be shown safe.
+_SUGGESTED = 8
 
 
 class Trial(NamedTuple):
@@ -93,11 +72,11 @@ class Search:
     asked_level: float
 
     @classmethod
-    def of(cls, model: Model, given: Given, probability: Any, level: float) -> "Search":
-        request = Request.of(model, given)
+    def of(cls, request: Request, probability: Any, level: float) -> "Search":
         targets = read_targets(probability, list(request.modes))
         check_level(level)
-        check_problem(request.scope.scenario, bool(request.objective), bool(request.modes), targets)
+        ranges = request.scope.scenario.ranges
+        check_aims(int(bool(request.objective)), bool(request.modes), bool(targets), bool(ranges))
         return cls(request, targets, level)
 
     @cached_property
@@ -266,7 +245,7 @@ class Search:
             self.hoped[0],
             *rivals[:2],
         ]
-        size = max(max(_CANDIDATES, 2 * count) // len(each) // (len(problem.branches) + 1), 16)
+        size = max(max(CANDIDATES, 2 * count) // len(each) // (len(problem.branches) + 1), 16)
         found = [own for solution in each for own in self._acquisitions(solution, size)]
         found = [own._replace(size=min(own.size, 1.0)) for own in found]
         most = max(own.size for own in found)
@@ -291,23 +270,6 @@ class Search:
         return found
 
 
-def check_problem(scenario: Scenario, has_objective: bool, has_modes: bool, targets: Any) -> None:
-    if not (has_objective or has_modes):
-        raise InputError(
-            "There is nothing to optimise. Give minimize or maximize, or a failure whose "
-            "probability should be least."
-        )
-    if has_objective and has_modes and not targets:
-        raise InputError(
-            "An objective and a failure need a probability: the most that the failure may have."
-        )
-    if not scenario.ranges:
-        raise InputError(
-            "No input has a nominal value to choose. In the inputs, give each that you may choose "
-            'a range, as in: width = { law = "normal", nominal = [5, 15], cov = 0.02 }'
-        )
-
-
 def _deviations(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
@@ -315,7 +277,7 @@ def _deviations(level: float) -> float:
 @one_thread()
 def optimize(model: Model, given: Given, probability: Any, level: float) -> xr.Dataset:
     """As `ConformalPCE.optimize`."""
-    search = Search.of(model, given, probability, level)
+    search = Search.of(Request.of(model, given), probability, level)
     with progress("stages of the search", 4) as advance:
         for stage in "_candidates", "level", "best":
             getattr(search, stage)

@@ -223,7 +223,7 @@ def quantity_subjects(
         Subject(Derived.of(each, expression), question) for each in [joint, raised][: 1 + is_raised]
     ]
     fitted = joint.as_fitted()
-    return views, fitted and Subject(Derived.of(fitted, expression), question)
+    return views, Subject(Derived.of(fitted, expression), question) if fitted else None
 
 
 def _of_limits(

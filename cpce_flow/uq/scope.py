@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cpce_flow.errors import InputError, unknown
+from cpce_flow.errors import InputError, unknown, warn
 from cpce_flow.expressions.evaluation import Expression
-from cpce_flow.expressions.parsing import NAME, parse
+from cpce_flow.expressions.parsing import mentions, parse
 from cpce_flow.runs.curves import find_curves
 from cpce_flow.uq.scenario import Scenario
 
@@ -50,10 +50,11 @@ class Scope:
         for name, each in {**scenario.model.source.get("quantities", {}), **given}.items():
             try:
                 scope = scope._defining(name, each)
-            except InputError:
+            except InputError as error:
                 # A fit may have left out the outputs that a campaign's quantity needs.
                 if name in given:
                     raise
+                warn("campaign-file", f"A quantity of the campaign is left out. {error}")
         return scope
 
     @classmethod
@@ -105,8 +106,9 @@ class Scope:
         try:
             return parse(text, known, self.axes, self.scenario.labels)
         except InputError as error:
-            words = {odd or word for odd, word in NAME.findall(text)}
-            hint = f" Only a failure can use {CRASHED!r}." * (CRASHED in words - {*known})
+            hint = f" Only a failure can use {CRASHED!r}." * (
+                CRASHED in mentions([text]) - {*known}
+            )
             raise InputError(f"{what}: {error}{hint}") from None
 
     def _defining(self, name: Any, definition: Any) -> "Scope":

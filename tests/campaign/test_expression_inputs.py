@@ -3,7 +3,8 @@
 import pytest
 
 from cpce_flow import run_campaign
-from cpce_flow.campaign.definition.file import _mentioned, load_campaign
+from cpce_flow.campaign.definition.file import load_campaign
+from cpce_flow.campaign.definition.goals import mentioned_names
 from cpce_flow.campaign.definition.keys import CampaignKeys
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.nominal import nominal_range, unit_of
@@ -85,7 +86,7 @@ def test_a_function_gets_every_input(tmp_path):
 )
 def test_the_texts_of_a_goal_mention_inputs(goal):
     keys = CampaignKeys.check({"inputs": {}, "simulator": {}, "goal": goal})
-    assert _mentioned(keys) & {"s", "t"} == {"s"}
+    assert mentioned_names(keys) & {"s", "t"} == {"s"}
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ TRUTH = stats.norm.sf(7 / 5**0.5)  # Of a + 2 b > 7
 
 def write_goal(folder, script=SUM, runs=10, **keys):
     inputs = {"a": NORMAL, "b": NORMAL}
-    return write_campaign(folder, script, inputs=inputs, runs=runs, goal={"above": 7} | keys)
+    goal = {key: value for key, value in ({"above": 7} | keys).items() if value is not None}
+    return write_campaign(folder, script, inputs=inputs, runs=runs, goal=goal)
 
 
 def test_a_goal_is_reached_calibrated_and_fitted(tmp_path, client, store):
@@ -167,7 +168,7 @@ def test_a_goal_on_a_curve_with_labels_and_coarse_runs(tmp_path, simulate, monke
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"below": 1}, "either below or above"),
+        ({"above": None}, "either below or above"),
         ({"output": "z"}, "Unknown output 'z'"),
         ({"budget": 28}, "cannot hold the first 10 and 19 calibration runs"),
         ({"tolerance": 5}, "tolerance must be less than 1"),

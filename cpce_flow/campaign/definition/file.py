@@ -1,13 +1,13 @@
 """Reads a campaign file, and finds every mistake that needs no run."""
 
-import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cpce_flow.campaign.definition.goals import check_quantities, mentioned_names, read_goal
 from cpce_flow.campaign.definition.keys import (
     MAX_RUNS,
     CampaignKeys,
@@ -20,11 +20,9 @@ from cpce_flow.campaign.definition.points import Space, run_seeds
 from cpce_flow.campaign.definition.simulator import Source, read_simulator
 from cpce_flow.campaign.definition.templates import SEED, Filling
 from cpce_flow.campaign.function import RESULT
-from cpce_flow.errors import InputError, check_choice, check_integer, counted, listed, unknown, warn
-from cpce_flow.expressions.parsing import NAME
+from cpce_flow.errors import InputError, check_choice, check_integer, listed, warn
 from cpce_flow.formats.inputs import declare_inputs, inputs_table
 from cpce_flow.formats.keys import within
-from cpce_flow.formats.readers.lines import NUMBER
 from cpce_flow.formats.text import read_toml
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.sampling import DESIGNS
@@ -115,7 +113,7 @@ def load_campaign(file: str | Path, runs: int | None = None) -> Campaign:
     declared, where = keys.inputs, path
     if isinstance(declared, str):
         declared = inputs_table(where := path.parent / Path(declared).expanduser())
-    whole, mentioned = declare_inputs(declared, str(where)), _mentioned(keys)
+    whole, mentioned = declare_inputs(declared, str(where)), mentioned_names(keys)
     with within(f"{path}, [simulator]"):
         filling = Filling(Space(whole, where), whole.constants)
         fine = read_simulator(SimulatorKeys.check(keys.simulator), path.parent, filling)
@@ -136,10 +134,10 @@ def load_campaign(file: str | Path, runs: int | None = None) -> Campaign:
     with within(f"{path}, [outputs]"):
         outputs = _outputs(keys.outputs, sources, whole.names)
     with within(f"{path}, [quantities]"):
-        _check_quantities(keys.quantities, whole, outputs[0])
+        check_quantities(keys.quantities, whole, outputs[0])
     runs = keys.runs if runs is None else runs
     with within(f"{path}, [goal]"):
-        goal = None if keys.goal is None else _read_goal(keys.goal, list(outputs[0]), runs or 0)
+        goal = None if keys.goal is None else read_goal(keys, whole, outputs[0], runs or 0)
     campaign = Campaign(
         path.stem,
         keys.seed,
@@ -157,21 +155,6 @@ def load_campaign(file: str | Path, runs: int | None = None) -> Campaign:
     return campaign
 
 
-def _mentioned(keys: CampaignKeys) -> set[str]:
-    """The names in the expressions of the quantities and the goal."""
-    goal = keys.goal or {}
-    entries = [keys.quantities, *(goal.get(key) for key in ("failure", "minimize", "maximize"))]
-    return {odd or word for text in _texts(entries) for odd, word in NAME.findall(text)}
-
-
-def _texts(entry: Any) -> Iterator[str]:
-    if isinstance(entry, str):
-        yield entry
-    elif isinstance(entry, dict | list):
-        for each in entry.values() if isinstance(entry, dict) else entry:
-            yield from _texts(each)
-
-
 def _drawn_inputs(whole: InputModel, fine: Source, mentioned: Collection[str]) -> InputModel:
     """The runs hold the inputs that reach the simulator. Expressions must use the others."""
     drawn = [name for name in whole.names if name in fine.used]
@@ -185,17 +168,6 @@ def _drawn_inputs(whole: InputModel, fine: Source, mentioned: Collection[str]) -
     return whole.running(drawn)
 
 
-def _check_quantities(table: dict[str, Any], inputs: InputModel, outputs: Collection[str]) -> None:
-    taken = {"an input": inputs.names, "a constant": inputs.constants, "an output": outputs}
-    for name, text in table.items():
-        for kind in (kind for kind, names in taken.items() if name in names):
-            raise InputError(f"{name!r} is already the name of {kind}. Rename the quantity.")
-        if not isinstance(text, str) or not text.strip():
-            raise InputError(
-                f'{name!r} must be an expression in quotes, such as "max(volts) - 1", not {text!r}.'
-            )
-
-
 def _try_points(campaign: Campaign, fidelity: Fidelity) -> None:
     """Finds a value that does not fit its field now, and not after hours in a queue."""
     filling, space = fidelity.source.filling, campaign.space
@@ -205,21 +177,6 @@ def _try_points(campaign: Campaign, fidelity: Fidelity) -> None:
             fidelity.as_written(space.draw(campaign.design, range(count), fidelity.stream))
         typical = space.draw("random", range(_TYPICAL), fidelity.stream)
         filling.check_rounding(typical, fidelity.seeds(range(_TYPICAL)))
-
-
-def _read_goal(table: dict[str, Any], outputs: list[str], runs: int) -> Goal:
-    """With no `outputs`, a function names them when it runs."""
-    goal = Goal.check(({"output": [*outputs, "y"][0]} if len(outputs) <= 1 else {}) | table)
-    if outputs and not {goal.output, re.sub(rf" {NUMBER}$", "", goal.output)} & {*outputs}:
-        raise unknown("output", goal.output, outputs)
-    if (goal.below is None) == (goal.above is None):
-        raise InputError("Give either below or above: the value beyond which the output fails.")
-    if runs + goal.calibration_runs > goal.budget:
-        raise InputError(
-            f"budget = {goal.budget} counts all runs, and cannot hold the first {runs:,} and "
-            f"{counted(goal.calibration_runs, 'calibration run')}. Raise it."
-        )
-    return goal
 
 
 def _read_coarse(

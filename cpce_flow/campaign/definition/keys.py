@@ -61,9 +61,13 @@ class CoarseKeys(SimulatorKeys):
 
 
 class Goal(Keys):
-    output: Text
+    output: Text | None = None
     below: float | None = Field(None, allow_inf_nan=False)
     above: float | None = Field(None, allow_inf_nan=False)
+    failure: dict[Text, Text] | None = None  # the modes by name
+    minimize: Text | None = None
+    maximize: Text | None = None
+    probability: Any = None  # a number, or a table of them by mode
     tolerance: float = Field(0.05, gt=0, lt=1)
     batch: int = Field(4, ge=1, le=1000)
     budget: int = Field(200, ge=1, le=MOST_FITTED)
@@ -80,6 +84,8 @@ def compiled(key: str, pattern: str) -> re.Pattern[str]:
 def _as_meant(name: str, value: Any) -> Any:
     if name in ("templates", "files") and isinstance(value, str):
         return [value]
+    if name == "failure" and isinstance(value, str | list):
+        return {str(text).strip(): text for text in ([value] if isinstance(value, str) else value)}
     if name == "runs" and isinstance(value, float) and value.is_integer():
         return int(value)
     if name == "command" and isinstance(value, str):

@@ -120,7 +120,7 @@ class Filling:
                 f"{unknown('placeholder', body, self._known)} If the braces are the deck's own, "
                 'write {{ "{{" }} for the first two.'
             )
-        words = {odd or word for odd, word in parsing.NAME.findall(body)}
+        words = parsing.mentions([body])
         words -= {*FUNCTIONS, *parsing.KEYWORDS} - {*self._known}
         strange = words - {*self._known, *parsing.CONSTANTS}
         is_list = "," in re.sub(r"`[^`]*`|\(.*\)", "", body)  # {{1, 2}} in C or Mathematica

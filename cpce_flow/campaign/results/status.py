@@ -14,6 +14,11 @@ from cpce_flow.formats.binary.campaign_store import StoredRuns
 from cpce_flow.storage.lock import holder
 
 _KINDS, _LOG_LINES = 5, 4
+_VERDICTS = {
+    "pass": "meets its target",
+    "fail": "misses its target",
+    "undecided": "cannot be shown to meet its target",
+}
 
 
 def status_text(stored: StoredRuns, running: str | None = None) -> str:
@@ -60,8 +65,17 @@ def goal_lines(stored: StoredRuns) -> list[str]:
     """The last estimate, whether the goal is reached, and whether calibration runs are lacking."""
     if not (goal := stored.goal):
         return []
-    lines = [f"Goal, after {step_text(goal, goal | goal['history'][-1])}"]
-    if goal["reached"]:
+    lines = [f"Goal, after {step_text(goal, goal['history'][-1] | goal)}"]
+    if nominal := goal.get("nominal"):
+        values = ", ".join(f"{name} = {value:.10g}" for name, value in nominal.items())
+        lines.append(f"The {'design' if goal['feasible'] else 'safest design'} is: {values}.")
+    if goal["reached"] and goal.get("verdict") == "fail" and nominal:
+        lines.append(
+            "No design is safe. Widen the ranges, tighten a tolerance or relax the target."
+        )
+    elif goal["reached"] and goal.get("verdict") and not nominal:
+        lines.append(f"The verdict is settled: the design {_VERDICTS[goal['verdict']]}.")
+    elif goal["reached"]:
         lines.append(
             f"The tolerance of {goal['tolerance']:g} is reached"
             + ", for the runs that finish" * ("with_crashes" in goal)
@@ -78,7 +92,9 @@ def goal_shortfalls(stored: StoredRuns) -> list[str]:
         lines.append(refutation_text(goal["refuted"]))
     if goal["out_of_budget"]:
         cause = f"before the tolerance of {goal['tolerance']:g} was reached"
-        if not goal["divided"]:
+        if goal.get("verdict") == "undecided":
+            cause = "before the target could be shown to be met or missed"
+        elif not goal["divided"] and "nominal" not in goal:
             cause = "with all runs on one side of the threshold, so the estimate is extrapolated"
         lines.append(f"The budget of {goal['budget']:,} runs ran out {cause}. Raise it to go on.")
     made = int((stored.read("purpose")[: len(stored.done)][stored.done] == CALIBRATION).sum())
@@ -91,9 +107,21 @@ def goal_shortfalls(stored: StoredRuns) -> list[str]:
 
 
 def step_text(goal: dict[str, Any], step: dict[str, Any]) -> str:
-    side = f"< {goal['below']:g}" if goal["above"] is None else f"> {goal['above']:g}"
-    text = f"{counted(step['runs'], 'run')}: P({goal['output']} {side}) = "
-    text += _bar_text([step["lower"], step["estimate"], step["upper"]])
+    text, event = f"{counted(step['runs'], 'run')}:", "failure"
+    if goal["output"] is not None:
+        side = f"< {goal['below']:g}" if goal["above"] is None else f"> {goal['above']:g}"
+        event = f"{goal['output']} {side}"
+    if "nominal" in step and (objective := goal["minimize"] or goal["maximize"]):
+        text += f" {objective} = {step['objective'][1]:.5g}"
+        text += (
+            f", and {step['hoped']:.5g} may be possible."
+            if step["feasible"]
+            else " at the safest design."
+        )
+    if goal["output"] is not None or goal["failure"]:
+        text += f" P({event}) = {_bar_text([step['lower'], step['estimate'], step['upper']])}"
+    if step.get("verdict") and not step.get("feasible"):
+        text += f" The design {_VERDICTS[step['verdict']]}."
     text += " The runs contradict the model, and have widened it." * bool(step.get("contradicted"))
     if both := step.get("with_crashes"):
         text += f" If a crash is a failure, it is {_bar_text(both)}"

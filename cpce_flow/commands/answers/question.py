@@ -15,7 +15,7 @@ from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.predict import read_points
 from cpce_flow.errors import InputError, counted, is_number, listed, warn
 from cpce_flow.execution.user_code.function import load_function, model_digest
-from cpce_flow.expressions.parsing import NAME
+from cpce_flow.expressions.parsing import mentions
 from cpce_flow.formats.inputs import declared_constants, inputs_table, read_inputs
 from cpce_flow.formats.names import match_columns
 from cpce_flow.formats.read import open_table
@@ -167,9 +167,8 @@ def _mentions(model: TableModel, given: Given) -> set[str]:
     """The names that expressions use, and the model's inputs that only they can use."""
     kept = model.fitted.source.get("quantities", {})
     each = [*kept.values(), *given.quantities.values(), *(given.failure or {}).values()]
-    texts = [own if isinstance(own, str) else "" for own in (*each, given.minimize, given.maximize)]
-    found = {odd or word for text in texts for odd, word in NAME.findall(text)}
-    return found | {*model.fitted.inputs.extras}
+    texts = [own for own in (*each, given.minimize, given.maximize) if isinstance(own, str)]
+    return mentions(texts) | {*model.fitted.inputs.extras}
 
 
 def _declares_distributions(path: Path) -> bool:
@@ -197,8 +196,8 @@ def _read_distributions(
     changed = [name in distributions or matrix is not None for name in own.names]
     if (own.rank_correlation - np.eye(len(own.names)))[changed].any():
         whole = pd.DataFrame(own.rank_correlation, own.names, own.names)
-        is_same = matrix is not None and {*own.names} == {*names}
-        if not (is_same and np.allclose(whole.loc[names, names], matrix)):
+        is_known = {*own.names} == {*names}
+        if matrix is None or not (is_known and np.allclose(whole.loc[names, names], matrix)):
             warn(
                 "replaced-correlation",
                 f"{path} declares correlations, which replace all of the model's."

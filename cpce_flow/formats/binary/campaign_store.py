@@ -22,6 +22,7 @@ from cpce_flow.formats.table import (
     check_size,
 )
 from cpce_flow.inputs.model import InputModel
+from cpce_flow.runs.runs import Quantity
 from cpce_flow.storage.chunks import Array
 from cpce_flow.storage.metadata import read_node
 
@@ -84,6 +85,13 @@ class StoredRuns:
     def unit(self, name: str) -> str:
         """That of an output or an axis, if it is known."""
         return str(read_node(self.path / name).get("attributes", {}).get("units", ""))
+
+    @property
+    def described(self) -> tuple[Quantity, ...]:
+        """The outputs that have a unit or an axis."""
+        axes = ((name, self.axes.get(name, "")) for name in self.outputs)
+        found = (Quantity(n, self.unit(n), axis, axis and self.unit(axis)) for n, axis in axes)
+        return tuple(each for each in found if each.unit or each.axis)
 
     def columns(self, output: str) -> list[str]:
         """A curve has one for each of its values, named by its place on the axis or its number."""
