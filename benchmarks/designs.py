@@ -159,7 +159,12 @@ KEPT_ASIDE = {
         },
         _welded_beam,
         "6.74135e-5 * a**2 * b + 2.93585e-6 * c * d * (355.6 + b)",
-        {"shears": "93.77 - weld", "bends": "206.85 - bending", "overhangs": "d - a", "buckles": "buckling - 1"},
+        {
+            "shears": "93.77 - weld",
+            "bends": "206.85 - bending",
+            "overhangs": "d - a",
+            "buckles": "buckling - 1",
+        },
         _BETA_3,
     ),
 }
@@ -246,7 +251,9 @@ def least(name):
             design = solve(name, problem.simulator, start, 14)
             values = _values(problem, _scatter(name, 14), design, problem.simulator)
             risk = max(np.mean(_formula(text, values) < -1e-6) for text in problem.margins.values())
-            found.append((risk > 1.3 * problem.target, np.mean(_formula(problem.cost, values)), [*design]))
+            found.append(
+                (risk > 1.3 * problem.target, np.mean(_formula(problem.cost, values)), [*design])
+            )
     design = solve(name, problem.simulator, min(found)[2], 20)
     return design, judge(name, design)[0]
 
@@ -266,7 +273,9 @@ def pursue(name, seed):
     problem, rng = PROBLEMS[name], np.random.default_rng(seed)
     first, steps = 10 + 2 * len(problem.drawn), []
     x = _drawn(problem, rng.random((first, len(problem.drawn))))
-    given = Given(failure={k: f"{t} < 0" for k, t in problem.margins.items()}, minimize=problem.cost)
+    given = Given(
+        failure={k: f"{t} < 0" for k, t in problem.margins.items()}, minimize=problem.cost
+    )
 
     def stepped(chosen):
         model = _fitted(problem, x, chosen)._model
@@ -278,7 +287,9 @@ def pursue(name, seed):
         if not (reached or spent):
             x = pd.concat([x, pd.DataFrame(steps[-1].points, columns=x.columns)], ignore_index=True)
             continue
-        x = pd.concat([x, _drawn(problem, rng.random((CALIBRATION, x.shape[1])))], ignore_index=True)
+        x = pd.concat(
+            [x, _drawn(problem, rng.random((CALIBRATION, x.shape[1])))], ignore_index=True
+        )
         chosen = (np.arange(len(x)) >= first) & (np.arange(len(x)) < count)
         reached = reached and not stepped(chosen).refutes(steps[-1], TOLERANCE)
         if reached or len(x) + CALIBRATION >= BUDGET:
@@ -326,7 +337,9 @@ def trial(name, seed):
 
 def _table(title, problems, count):
     ours = "Median runs", "Reached", "Safe", "Median cost", "Highest cost"
-    print_header(title, "Least cost", *ours, "OpenTURNS: safe", "Median cost", "Median risk over target")
+    print_header(
+        title, "Least cost", *ours, "OpenTURNS: safe", "Median cost", "Median risk over target"
+    )
     for name in problems:
         found = joblib.Parallel(-1)(joblib.delayed(trial)(name, seed) for seed in range(count))
         runs, reached, safe, costs, their_safe, their_costs, their_risks = np.transpose(found)
@@ -362,7 +375,10 @@ def speed(scale):
                 x = _drawn(problem, np.random.default_rng(seed).random((60, 8)))
                 model = _fitted(problem, x, None)
                 seconds, found = _timed(model.optimize, problem.cost, None, "y > 1.8", 1e-3)
-                nominal = {k: inputs[k] | {"nominal": found.nominal.sel(input=k).item()} for k in problem.ranges}
+                nominal = {
+                    k: inputs[k] | {"nominal": found.nominal.sel(input=k).item()}
+                    for k in problem.ranges
+                }
                 each = (_timed(model.propagate, nominal, above=limit)[0] for limit in (1.8, None))
                 ratios.append([seconds / own for own in each])
         print_row(f"{count} to choose", *(f"{each:.1f}" for each in np.median(ratios, axis=0)))

@@ -11,11 +11,11 @@ by one draw of it. `optimization.py` then corrects the stand-in by the true erro
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, optimize, special, stats
+from scipy import interpolate, special, stats
 
 from cpce_flow.expressions.evaluation import Condition
 from cpce_flow.inputs.nominal import at_nominal
@@ -23,6 +23,7 @@ from cpce_flow.inputs.sampling import DESIGNS, InputMap
 from cpce_flow.model.paths import At
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.derived import Derived
+from cpce_flow.uq.descent import descend, merit
 from cpce_flow.uq.failure import System
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.samples import Sample
@@ -46,9 +47,8 @@ _MEAN_POINTS, _ERROR_POINTS, _ERROR_DRAWS = 128, 12, range(64)
 _KERNEL = 0.1
 # A margin's unit is at least this share of its spread over all designs.
 _LEAST_UNIT = 1e-3
-# SLSQP sees log-odds times this factor, and pays that price for each unit by which they are too high.
-_OF_ODDS, _PENALTY = 0.1, 100.0
-_STEP = 1e-4  # of the finite differences
+# Log-odds times this factor vary about as much as the objective does in its own unit.
+_OF_ODDS = 0.1
 
 # It turns errors of shape (..., draws) into the shift of each row.
 Shift = Callable[[np.ndarray], np.ndarray]
@@ -337,47 +337,13 @@ class StandIn:
         return np.vstack([first, rest * _OF_ODDS])
 
     def merit(self, design: np.ndarray, shift: Shift, offsets: np.ndarray | float = 0.0) -> float:
-        first, *rest = self._scaled(design[None], shift, offsets)[:, 0]
-        return float(first + _PENALTY * max(*rest, 0))
+        return merit(self._scaled(design[None], shift, offsets)[:, 0])
 
     def solve(
         self, start: np.ndarray, shift: Shift, offsets: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """The best design, or else the one that misses the targets least.
+        """The best design near the start, or else the one that misses the targets least.
 
-        The `offsets` are added to the constraints' log-odds. A last variable takes up what is
-        missed, so that the problem always has a solution.
+        The `offsets` are added to the constraints' log-odds.
         """
-
-        @cache
-        def at(key: bytes) -> np.ndarray:
-            return self._scaled(np.frombuffer(key)[None], shift, offsets)[:, 0]
-
-        @cache
-        def slopes(key: bytes) -> np.ndarray:
-            steps = np.where((design := np.frombuffer(key)) > 0.5, -_STEP, _STEP)
-            return (
-                self._scaled(design + np.diag(steps), shift, offsets) - at(key)[:, None]
-            ) / steps
-
-        def key(z: np.ndarray) -> bytes:
-            return np.clip(z[:-1], 0, 1).tobytes()
-
-        first, *rest = at(start.tobytes())
-        found = optimize.minimize(
-            lambda z: at(key(z))[0] - first + z[-1],
-            np.append(start, _PENALTY * max(*rest, 0)),
-            method="SLSQP",
-            jac=lambda z: np.append(slopes(key(z))[0], 1),
-            bounds=[*[(0, 1)] * len(start), (0, None)],
-            constraints={
-                "type": "ineq",
-                "fun": lambda z: z[-1] / _PENALTY - at(key(z))[1:],
-                "jac": lambda z: np.c_[-slopes(key(z))[1:], np.full(len(rest), 1 / _PENALTY)],
-            },
-            options={"maxiter": 40, "ftol": 1e-4},
-        )
-        ends = start, np.clip(found.x[:-1], 0, 1)
-        return min(
-            ends, key=lambda end: at(end.tobytes())[0] + _PENALTY * max(*at(end.tobytes())[1:], 0)
-        )
+        return descend(lambda designs: self._scaled(designs, shift, offsets), start)

@@ -162,7 +162,11 @@ class Search:
         """The best design that is safe, or else the one that misses its targets least."""
         trials: list[Trial] = []
         for candidate in self._candidates:
-            if not any(trial.is_safe for trial in trials):
+            to_beat = min((self._cost(each) for each in trials if each.is_safe), default=np.inf)
+            is_rival = (
+                self.problem.objective and self.problem.costs(candidate.design[None]) < to_beat
+            )
+            if to_beat == np.inf or is_rival:
                 trials += self._moved(candidate)
         if safe := [trial for trial in trials if trial.is_safe]:
             return min(safe, key=self._cost)
@@ -176,7 +180,8 @@ class Search:
     def _moved(self, candidate: Solution) -> list[Trial]:
         """Correct the stand-in by what the true bars show at its solution, and solve again."""
         (design, stand_in), shift = candidate, by_deviations(_deviations(self.level))
-        offsets, trials = np.zeros(len(self.targets)), list[Trial]()
+        offsets, misses = np.zeros((2, len(self.targets)))
+        gains, trials = np.ones(len(self.targets)), list[Trial]()
         for move in range(_MOVES):
             design = stand_in.solve(design, shift, offsets)
             if not is_apart(design, [each.design for each in trials], 1e-5):
@@ -188,12 +193,14 @@ class Search:
             is_hopeless = (expected + offsets).max(initial=0) > 1 and excess.max() > 1
             if is_hopeless or (trial.is_safe and np.all(excess[binds] > -_MARGIN * (1 + move / 2))):
                 break
-            # Later moves are damped and aim lower, so that a rough bar cannot keep them going.
-            misses = np.clip(
-                excess - expected - offsets + _MARGIN * (1 + move) / 2, -_SLACK, _SLACK
+            # Later moves aim lower. Their gain doubles while the bar lags, and halves once it swings.
+            aim, before = -_MARGIN * (1 + move) / 2, misses
+            misses = np.clip(excess - aim - np.maximum(expected + offsets, 0), -_SLACK, _SLACK)
+            misses = np.where(
+                binds, misses, np.maximum(excess - aim, 0) - (expected + offsets) * (excess > aim)
             )
-            is_swinging = len({each.is_safe for each in trials}) > 1 and move > 2
-            offsets = offsets + np.where(binds | (excess > -_SLACK), misses, 0) / (1 + is_swinging)
+            gains = gains * 2.0 ** np.sign(misses * before)
+            offsets = offsets + gains * misses
         return trials
 
     @cached_property
