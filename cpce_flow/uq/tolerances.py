@@ -59,12 +59,12 @@ def failure_if_halved(subject: Subject, found: Checked, labels: Collection[int])
     if subject.failing.small.sample.weights is not None:
         subject = Subject(subject.paths.uncapped(), subject.question, subject.failing)
     own, short = compute(subject).values, _shortened(subject.failing, plan)
-    # The short sample's own error cancels in the ratio to the bar that it gives unchanged.
-    rough = compute(replace(subject, tail=short)).values
     bars = np.full((len(means), 3), np.nan)
     for j, halving in halvings.items():
         bars[j] = compute(replace(subject, tail=_moved(subject, short, halving))).values
-    bars *= np.divide(own, rough, out=np.ones(3), where=(rough > own / 2) & (rough < 2 * own))
+    # Most of the short sample's own error cancels in the ratio to what it gives unchanged.
+    if own[1] / 2 < (rough := compute(replace(subject, tail=short)).values[1]) < 2 * own[1]:
+        bars *= own[1] / rough
     rarest = sorted(
         (j for j in halvings if bars[j, 1] < _MUCH_RARER * own[1]), key=lambda j: bars[j, 1]
     )
