@@ -130,13 +130,13 @@ def _conditioned(
     left, sizes, right = linalg.svd(features.evaluate(x[seen]), full_matrices=False)
     kept = 1 / (1 + sizes**2)
     weights = prior - right.T @ ((1 - np.sqrt(kept))[:, None] * (right @ prior))
-    left_out = np.ones(len(x))
-    for rows in (np.flatnonzero(groups == group) for group in np.unique(groups)):
-        own = left[rows]
-        unseen = np.eye(len(own)) - own @ own.T if len(left) > len(sizes) else 0
-        left_out[np.flatnonzero(seen)[rows]] = np.diag(
-            linalg.pinvh(own * kept @ own.T + unseen, atol=0, rtol=0)
-        )
+    left_out, order = np.ones(len(x)), np.argsort(groups, kind="stable")
+    counts = np.unique(groups, return_counts=True)[1]
+    for count in np.unique(counts):  # The groups of one size are inverted together.
+        own = left[rows := order[np.repeat(counts == count, counts)].reshape(-1, count)]
+        unseen = np.eye(count) - own @ own.mT if len(left) > len(sizes) else 0
+        inverses = np.linalg.pinv(own * kept @ own.mT + unseen, rtol=0, hermitian=True)
+        left_out[np.flatnonzero(seen)[rows]] = np.linalg.diagonal(inverses)
     return Posterior(features, weights, np.maximum(left_out, 1))
 
 
