@@ -14,17 +14,22 @@ paper: .venv/.base
 install: .venv/.base
 
 test: .venv/.test
+ifdef ARGS
 	$(PYTEST) --numprocesses auto $(ARGS)
+else
+	$(MAKE) --jobs 2 --keep-going test-processes test-others
+endif
 
-# These two make up `test`, and .ci/run runs them side by side. The tests of processes wait half the
-# time, and have deadlines. The others have a low priority, and so take what those leave of the cores.
+# These two run side by side. The tests of processes wait half the time, and have deadlines. The
+# others have a low priority, and so take what those leave of the cores.
+CORES = $(shell $(BIN)/python -c 'import joblib; print(joblib.cpu_count())')
 PROCESSES := $(addprefix tests/, campaign execution storage study)
 
 test-processes: .venv/.test
-	$(PYTEST) --numprocesses $$(($$(nproc) + 1)) $(PROCESSES) $(ARGS)
+	$(PYTEST) --numprocesses $$(($(CORES) + 1)) $(PROCESSES) $(ARGS)
 
 test-others: .venv/.test
-	nice $(PYTEST) --numprocesses $$(nproc) $(addprefix --ignore=,$(PROCESSES)) $(ARGS)
+	nice $(PYTEST) --numprocesses $(CORES) $(addprefix --ignore=,$(PROCESSES)) $(ARGS)
 
 kernels: .venv/.test
 	$(BIN)/python .ci/kernels.py

@@ -44,16 +44,14 @@ CODES = {
             unseen-label
         """,
         Answer.NONE: """
-            between-levels campaign-file changed-constant changed-store cluster coarse-runs-unused column-role
-            columns-by-position contradicted-bar curve-end damaged-store dependent-inputs
-            no-safe-design open-design
-            disk-space duplicate-runs earlier-release encoding extrapolated few-values goal grid
-            grouped-runs inferred-distributions labels missing-values paired-rows remote-answer
-            replaced-correlation report rounded-input seen-runs slow-fit study-file study-method
-            summary-row table-layout template too-few-runs unbounded-intervals unfinished units
-            unlike-results unsaved-distribution unused-column upgraded-store wide-band
-            withheld-indices
-            input-not-in-runs
+            between-levels campaign-file changed-constant changed-store cluster coarse-runs-unused
+            column-role columns-by-position contradicted-bar curve-end damaged-store
+            dependent-inputs disk-space duplicate-runs earlier-release encoding extrapolated
+            few-values goal grid grouped-runs inferred-distributions input-not-in-runs labels
+            missing-values no-safe-design open-design paired-rows remote-answer replaced-correlation
+            report rounded-input seen-runs slow-fit study-file study-method summary-row table-layout
+            template too-few-runs unbounded-intervals unfinished units unlike-results
+            unsaved-distribution unused-column upgraded-store wide-band withheld-indices
         """,
     }.items()
     for code in codes.split()

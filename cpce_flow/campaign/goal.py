@@ -214,7 +214,8 @@ def _values(goal: Goal, held: HeldStore, stored: StoredRuns) -> pd.DataFrame:
         known = (stored.columns(name) for name in stored.outputs)
         spans = (f"{own[0]!r} to {own[-1]!r}" if len(own) > 1 else repr(own[0]) for own in known)
         raise InputError(
-            f"[goal] needs one number, and {goal.output!r} is none. Choose from: {', '.join(spans)}."
+            f"[goal] needs one number, and {goal.output!r} is none. "
+            f"Choose from: {', '.join(spans)}."
         )
     if not found:  # A goal on the crashes alone still needs a model.
         first = stored.outputs[0]

@@ -46,8 +46,8 @@ def propagate(
 ) -> None:
     """Give statistics and failure probabilities, with error bars.
 
-    The statistics are the mean, the standard deviation, quantiles and Sobol' indices. With limits or
-    failures come the yield, and the tolerance that is most worth tightening.
+    The statistics are the mean, the standard deviation, quantiles and Sobol' indices. With limits
+    or failures come the yield, and the tolerance that is most worth tightening.
 
     The bars hold the surrogate's own error. They rest on the model, and have no guarantee.
     """

@@ -8,6 +8,7 @@ is asked of these paths.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple, Protocol, Self
 from weakref import WeakKeyDictionary
 
@@ -33,8 +34,8 @@ _MISPLACED = 0.5
 # This many draws are enough to tell the size of the errors.
 _FEW_DRAWS = range(16)
 BLURRED_WIDTH = 1 + len(_FEW_DRAWS)
-# Threads share out a larger sample in pieces of this many points.
-_PIECE = 2**12
+# Parts are joined up to this many numbers. Threads share them out in pieces of that many points.
+_BATCH_NUMBERS, _PIECE = 2**22, 2**12
 # For tails, the cap on log-scale predictions is lifted by this much.
 _LIFT = 50.0
 # The margin of an interval at this level is one standard deviation of a normal error.
@@ -114,17 +115,21 @@ class Sources:
         return known[draws]
 
 
+def batches(points: Points) -> Iterator[np.ndarray]:
+    """The parts in shape (some parts, points, inputs), since all of them may not fit in memory."""
+    parts = points.parts()
+    for first in parts:
+        yield np.array([first, *islice(parts, max(_BATCH_NUMBERS // first.size - 1, 0))])
+
+
 def _at(points: Points, each: Callable[[np.ndarray], list[np.ndarray]]) -> np.ndarray:
     """Evaluate some functions of the points, into the shape (functions, parts, points, ...)."""
-    parts = list(points.parts())
-    x = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    pieces = (
-        in_threads(each, [x[own] for own in slices(len(x), _PIECE)])
-        if len(x) > _PIECE
-        else [each(x)]
-    )
-    found = np.concatenate(pieces, axis=1)
-    return found.reshape(len(found), len(parts), -1, *found.shape[2:])
+    found = []
+    for batch in batches(points):
+        x = batch.reshape(-1, batch.shape[-1])
+        pieces = np.concatenate(in_threads(each, [x[own] for own in slices(len(x), _PIECE)]), 1)
+        found.append(pieces.reshape(len(pieces), *batch.shape[:2], *pieces.shape[2:]))
+    return found[0] if len(found) == 1 else np.concatenate(found, axis=1)
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,8 @@ def each_in_order(
 
     Together they are so many `steps` of the progress, or else one each. `noun` names those.
     """
+    if count == 1 and steps is None:
+        return list(map(work, tasks))
     done, steps = [], count if steps is None else steps
     with progress(noun, steps) as advance:
         for result in map(work, tasks) if count == 1 else _results(work, iter(tasks), count):
@@ -48,11 +50,10 @@ def each_in_order(
 
 def in_threads(work: Callable[[Given], Made], items: Sequence[Given]) -> list[Made]:
     """`map` for large arrays, on which NumPy and the kernels release the GIL."""
-    asked = joblib.parallel.get_active_backend()[1]
-    workers = min(joblib.effective_n_jobs(asked or -1), len(items), _MOST_THREADS)
-    if workers <= 1 or not has_the_cores():
+    if len(items) == 1 or not has_the_cores():
         return list(map(work, items))
-    with ThreadPoolExecutor(workers) as pool:
+    asked = joblib.parallel.get_active_backend()[1]
+    with ThreadPoolExecutor(min(joblib.effective_n_jobs(asked or -1), _MOST_THREADS)) as pool:
         return list(pool.map(work, items))
 
 

@@ -42,7 +42,6 @@ class Checked(NamedTuple):
     source: np.ndarray | int = Source.MODEL
     run: np.ndarray | int = -1  # the number of a run that contradicts the model, if one does
     remote: np.ndarray | float = 0.0  # as in `Bars`
-    unchecked: np.ndarray | None = None  # the model's own bar
 
 
 class _Case(NamedTuple):
@@ -73,7 +72,6 @@ def answer(name: str, views: Sequence[Subject], named: Subject | None = None) ->
         return np.stack(ends, axis=-1), remote.max(axis=0)
 
     bars, remote = united(level)
-    unchecked = bars.copy()
     sources, runs = np.zeros(bars.shape[:-1], dtype=int), np.full(bars.shape[:-1], -1)
     if name in _CHECKS and not np.isnan(bars).any():
         judged = bars.copy() if level == _JUDGED else united(_JUDGED)[0]
@@ -81,13 +79,13 @@ def answer(name: str, views: Sequence[Subject], named: Subject | None = None) ->
             case = _CHECKS[name](
                 views[-1 if statistic.needs_threshold else 0], judged[place], *place
             )
-            bars[place], sources[place], runs[place], *_ = _decide(
+            bars[place], sources[place], runs[place], _ = _decide(
                 case, judged[place], bars[place], level
             )
     if statistic.dims == ("probability",):
         # Neighbours may come from different samples and cross slightly, so they are sorted.
         bars = np.sort(bars, axis=0)[views[0].question.probabilities.argsort().argsort()]
-    return Checked(bars, sources, runs, remote, unchecked)
+    return Checked(bars, sources, runs, remote)
 
 
 def _decide(case: _Case, judged: np.ndarray, bar: np.ndarray, level: float) -> Checked:
@@ -252,7 +250,7 @@ def _failure_or_crash(subject: Subject, either: np.ndarray) -> _Case:
 def _counted(
     subject: Subject, of_finished: float, of_crashed: float = 1.0
 ) -> Callable[[float], np.ndarray] | None:
-    """The plain interval for these shares of the drawn runs that finish, and of those that crash."""
+    """The plain interval if these shares fail, of the drawn runs that finish and that crash."""
     plain, crashed = subject.plain, subject.question.evidence.crashed
     if plain is None or crashed is None:
         return None

@@ -13,7 +13,7 @@ from scipy import special
 
 from cpce_flow.errors import InputError, warn
 from cpce_flow.expressions.evaluation import Expression
-from cpce_flow.model.paths import BLURRED_WIDTH, At, OutputPaths, Points, blur_variance
+from cpce_flow.model.paths import BLURRED_WIDTH, At, OutputPaths, Points, batches, blur_variance
 from cpce_flow.model.regimes import Zone
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS, antithetic
@@ -108,14 +108,21 @@ class Joint:
         draws: range | None = None,
     ) -> np.ndarray:
         """The `rule` gives `width` values at each point, which make the result's last axis."""
-        parts = np.array(list(points.parts()))
-        x, n_inputs = (
-            parts.reshape(-1, parts.shape[-1]),
-            len(self.scope.scenario.model.inputs.names),
-        )
-        variates = np.tile(
-            np.broadcast_to(variates, (parts.shape[1], self.noises)), (len(parts), 1)
-        )
+        each = (self._on_batch(formulas, b, variates, rule, width, draws) for b in batches(points))
+        return np.concatenate(list(each), axis=1)
+
+    def _on_batch(
+        self,
+        formulas: Sequence[Formula],
+        parts: np.ndarray,
+        variates: np.ndarray | float,
+        rule: _Rule,
+        width: int,
+        draws: range | None,
+    ) -> np.ndarray:
+        x = parts.reshape(-1, parts.shape[-1])
+        n_inputs = len(self.scope.scenario.model.inputs.names)
+        variates = np.broadcast_to(variates, (*parts.shape[:2], self.noises)).reshape(len(x), -1)
         found = np.empty((len(formulas), len(x), width))
         for block in slices(len(x), max(_BLOCK_NUMBERS // (width * self._held), _LEAST_BLOCK)):
             output = partial(self._output, rule, At(x[block, :n_inputs]), variates[block])
@@ -280,7 +287,7 @@ def warn_of_open_ends(joint: Joint, expressions: Iterable[Expression], plan: Pla
             if (share := sample.masses @ (places == end)) > _OPEN_ENDS:
                 warn(
                     "curve-end",
-                    f"In {expression.text!r}, the curve ends too early at {share:.1%} of the points. "
-                    f"They get the end of its axis, {end:g}, where the true value is larger. "
-                    "Store a longer curve, or keep your limits below that end.",
+                    f"In {expression.text!r}, the curve ends too early at {share:.1%} of the "
+                    f"points. They get the end of its axis, {end:g}, where the true value is "
+                    "larger. Store a longer curve, or keep your limits below that end.",
                 )

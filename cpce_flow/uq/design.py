@@ -1,12 +1,12 @@
 """Search the nominal values for the best design that is safe, on a smooth and cheap stand-in.
 
-A design is a point of the unit cube. Around one design, an importance sample of the scatter is drawn
-near each branch of failure. The same scores then serve all designs nearby, and a logistic kernel in
-place of the count makes the probability smooth, so that SLSQP can follow it. Sampling and solving
-take turns, as in the decoupled methods (Du and Chen, 2004).
+A design is a point of the unit cube. Around one design, an importance sample of the scatter is
+drawn near each branch of failure. The same scores then serve all designs nearby, and a logistic
+kernel in place of the count makes the probability smooth, so that a descent can follow it. Sampling
+and solving take turns, as in the decoupled methods (Du and Chen, 2004).
 
-The surrogate's error enters as a shift of each margin: by its pessimistic or its optimistic size, or
-by one draw of it. `optimization.py` then corrects the stand-in by the true error bars.
+The surrogate's error enters as a shift of each margin: by its pessimistic or its optimistic size,
+or by one draw of it. `optimization.py` then corrects the stand-in by the true error bars.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -218,7 +218,7 @@ class Problem:
         return float(stats.iqr(self._screened[1]) or np.ptp(self._screened[1]) or 1.0)
 
     def starts(self) -> list[np.ndarray]:
-        """The best of many designs, by the mean and the deviation of each margin (Cornell, 1969)."""
+        """The best of many designs, by each margin's mean and deviation (Cornell, 1969)."""
         designs, costs = self._screened
         shortfalls = np.maximum(self.crashing(designs), 0)
         if self.system is not None:

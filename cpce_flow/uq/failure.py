@@ -210,7 +210,7 @@ class System:
         if self.scope.columns(names) or (self.counts_crashes and CRASHED in names):
             return answer("failure_probability", views, fitted)
         bar = STATISTICS["failure_probability"].compute(views[0]).values
-        return Checked(bar, unchecked=bar)
+        return Checked(bar)
 
     def assess(
         self, conditions: Sequence[Condition], level: float

@@ -52,7 +52,7 @@ class Step(NamedTuple):
         if self.verdict != earlier.verdict or not self.is_within(_SLACK * tolerance):
             return True
         if self.design is not None and earlier.design is not None:
-            # The earlier design cannot be safe if it is better than any that may still be hoped for.
+            # The earlier design cannot be safe if it beats all that may still be hoped for.
             before, now, hoped = (
                 earlier.design["objective"][1],
                 self.design["objective"][1],

@@ -27,6 +27,7 @@ from cpce_flow.uq.design import (
     Problem,
     Solution,
     Space,
+    StandIn,
     by_deviations,
     by_draw,
     is_apart,
@@ -58,6 +59,7 @@ class Trial(NamedTuple):
     """A design with its true bars."""
 
     design: np.ndarray
+    stand_in: StandIn  # the one that led to it
     risks: Risks | None
     bars: np.ndarray  # (targets, 3)
     is_safe: bool
@@ -113,7 +115,7 @@ class Search:
 
     @cached_property
     def _rivals(self) -> list[Solution]:
-        """The designs that would be best if the simulator were as some draws say (Thompson, 1933)."""
+        """The best designs if the simulator were as some draws say (Thompson, 1933)."""
         found = []
         for shift in map(by_draw, _RIVAL_DRAWS):
             each = (Solution(own.solve(start, shift), own) for start, own in self._candidates)
@@ -122,7 +124,7 @@ class Search:
 
     @cached_property
     def level(self) -> float:
-        """The level at which the tops of the bars hold for the design and all its rivals at once."""
+        """The level at which the bars' tops hold for the design and all its rivals at once."""
         problem, best = self.problem, self._candidates[0]
         each, tail = [best, *self._rivals], (1 + self.asked_level) / 2
         draws = np.array([problem.cost_errors(own.design[None], range(256)) for own in each])
@@ -145,13 +147,15 @@ class Search:
     def scenario(self, design: np.ndarray) -> Scenario:
         return self.request.scope.scenario.at(self.problem.space.nominal(design))
 
-    def _tried(self, design: np.ndarray) -> Trial:
+    def _tried(self, design: np.ndarray, stand_in: StandIn) -> Trial:
         if (system := self.problem.system) is None:
-            return Trial(design, None, np.empty((0, 3)), True)
+            return Trial(design, stand_in, None, np.empty((0, 3)), True)
         risks = assess(system.under(self.scenario(design)), self.request.modes, self.level)
         found = (risks.system if name is SYSTEM else risks.modes[name] for name in self.targets)
         bars = np.reshape([each.values for each in found], (-1, 3))
-        return Trial(design, risks, bars, bool(np.all(bars[:, 2] <= self.problem.targets)))
+        return Trial(
+            design, stand_in, risks, bars, bool(np.all(bars[:, 2] <= self.problem.targets))
+        )
 
     def _excess(self, probabilities: np.ndarray) -> np.ndarray:
         odds = special.logit(np.clip(probabilities, 1e-14, 1 - 1e-6))
@@ -186,14 +190,14 @@ class Search:
             design = stand_in.solve(design, shift, offsets)
             if not is_apart(design, [each.design for each in trials], 1e-5):
                 break
-            trials.append(trial := self._tried(design))
+            trials.append(trial := self._tried(design, stand_in))
             excess = self._excess(trial.bars[:, 2])
             expected = stand_in.values(design[None], shift)[1:, 0]
             binds = expected + offsets > -_MARGIN
             is_hopeless = (expected + offsets).max(initial=0) > 1 and excess.max() > 1
             if is_hopeless or (trial.is_safe and np.all(excess[binds] > -_MARGIN * (1 + move / 2))):
                 break
-            # Later moves aim lower. Their gain doubles while the bar lags, and halves once it swings.
+            # Later moves aim lower. The gain doubles while the bar lags, and halves once it swings.
             aim, before = -_MARGIN * (1 + move) / 2, misses
             misses = np.clip(excess - aim - np.maximum(expected + offsets, 0), -_SLACK, _SLACK)
             misses = np.where(
@@ -210,8 +214,8 @@ class Search:
         The objective is one to minimise. More runs can gain no more than the way to this design.
         """
         problem, best = self.problem, self.best
-        shift, first = by_deviations(-_deviations(self.asked_level)), self._candidates[0].stand_in
-        here = first.values(best.design[None], shift)[:, 0]
+        shift = by_deviations(-_deviations(self.asked_level))
+        here = best.stand_in.values(best.design[None], shift)[:, 0]
         offsets = np.where(
             here[1:] > -_SLACK, np.clip(self._excess(best.bars[:, 0]) - here[1:], -1, 0), 0
         )
@@ -248,7 +252,7 @@ class Search:
         problem, model = self.problem, self.request.model
         rivals = sorted(self._rivals, key=lambda own: -np.abs(own.design - self.best.design).max())
         each = [
-            Solution(self.best.design, self._candidates[0].stand_in),
+            Solution(self.best.design, self.best.stand_in),
             self.hoped[0],
             *rivals[:2],
         ]
@@ -343,8 +347,8 @@ def _labelled(search: Search) -> xr.Dataset:
 
 def _account_of_level(search: Search) -> list[str]:
     text = (
-        f"The design is the best of many, so its bars have the level {search.level:g}, which lets "
-        f"their tops hold as those of level {search.asked_level:g} would for a design that was given."
+        f"The design is the best of many, so its bars have the level {search.level:g} in place of "
+        f"{search.asked_level:g}."
     )
     return [text] * (search.level > search.asked_level)
 

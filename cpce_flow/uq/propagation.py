@@ -158,9 +158,7 @@ def _of_outputs(request: Request, question: Question, *, halving: bool) -> list[
     for own in answers:
         for name in (name for name, each in STATISTICS.items() if each.dims == ("input",)):
             values = np.pad(own[name].values, blank)
-            own[name] = Checked(
-                values, np.zeros(len(values), int), np.full(len(values), -1), 0.0, values
-            )
+            own[name] = Checked(values, np.zeros(len(values), int), np.full(len(values), -1))
     return answers
 
 

@@ -1,8 +1,8 @@
 """Which tolerance to tighten: the failure probability if one input's spread were halved.
 
 The input moves halfway to its mean, at every point of the samples that gave the probability itself.
-Each point keeps the errors of its draws, so only the surrogate is evaluated again. Where that leaves
-too few failures, the tail is searched anew.
+Each point keeps the errors of its draws, so only the surrogate is evaluated again. Where that
+leaves too few failures, the tail is searched anew.
 """
 
 from collections.abc import Collection

@@ -54,7 +54,7 @@ def check_quantities(
 def _check_expression(
     text: str, inputs: InputModel, outputs: Mapping[str, Output], more: Collection[str]
 ) -> None:
-    """Only the runs show which outputs are curves, the names of their axes, and a function's own."""
+    """Only the runs show which outputs are curves, and name the axes and a function's outputs."""
     known = [*inputs.names, *inputs.constants, *outputs, *more]
     axes = [each.against for each in outputs.values() if each.against is not None]
 

@@ -88,7 +88,8 @@ def read_probability(texts: Sequence[str]) -> float | dict[str | None, float] | 
             return name.strip() or None, float(digits)
         except ValueError:
             raise InputError(
-                f"--probability takes a number such as 1e-3, or NAME=1e-3 for one mode. It is {text!r}."
+                "--probability takes a number such as 1e-3, or NAME=1e-3 for one mode. "
+                f"It is {text!r}."
             ) from None
 
     if [pair(text)[0] for text in texts].count(None) > 1:
