@@ -269,7 +269,7 @@ def _fitted(problem, x, chosen):
 
 
 def pursue(name, seed):
-    """What a campaign with a goal does. It gives the last step, its runs, and whether it settled."""
+    """What a campaign with a goal does. It gives the last step, its runs and whether it settled."""
     problem, rng = PROBLEMS[name], np.random.default_rng(seed)
     first, steps = 10 + 2 * len(problem.drawn), []
     x = _drawn(problem, rng.random((first, len(problem.drawn))))
@@ -298,7 +298,7 @@ def pursue(name, seed):
 
 
 def openturns_design(name, seed, count):
-    """A Matérn process on a Latin hypercube, taken as exact. The search starts at the true optimum."""
+    """A Matérn process on a Latin hypercube, taken as exact. Its search starts at the optimum."""
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
@@ -364,7 +364,7 @@ def kept_aside(scale):
 
 
 def speed(scale):
-    """The deflection of six bars under one load. `propagate` is asked about the design that is chosen."""
+    """The deflection of six bars under one load. `propagate` is asked about the chosen design."""
     print_header("60 runs, 8 inputs", "Time over that of propagate", "Over propagate with no limit")
     for count in 2, 4, 6:
         inputs = {f"a{k}": _by("lognormal", [1, 3] if k < count else 2, 0.05) for k in range(6)}

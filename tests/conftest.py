@@ -24,6 +24,9 @@ LONGEST = [
     "study/test_run.py",
     "study/test_run_on_slurm.py",
     "estimator/test_interface.py",
+    "campaign/test_design_goals.py",
+    "uq/test_optimize.py",
+    "uq/test_failure.py",
     "campaign/test_examples.py",
     "commands/test_public_data.py",
     "estimator/test_guarantees.py",
@@ -38,6 +41,7 @@ LONGEST = [
     "campaign/test_goal.py",
     "study/pipeline/test_recovery.py",
     "report/model/test_page.py",
+    "report/model/test_review.py",
 ]
 
 

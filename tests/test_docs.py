@@ -66,11 +66,13 @@ def follow_in_a_fork():
 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, follow_in_a_fork):
+    if "ngspice" in (text := page.read_text(encoding="utf-8")) and "$ cpce simulate" in text:
+        require("ngspice")
     is_tutorial = page.parent.name == "tutorials"  # Those start from nothing, as a new reader does.
     if not is_tutorial:
         for folder in "workflows", "cluster":
             shutil.copytree(ROOT / folder, tmp_path / folder)
-    done = (follow if is_tutorial else follow_in_a_fork)(page.read_text(encoding="utf-8"), tmp_path)
+    done = (follow if is_tutorial else follow_in_a_fork)(text, tmp_path)
     assert done.returncode == 0, done.stderr
 
 

@@ -67,6 +67,9 @@ class SamplePaths(Protocol):
     def left_out_rows(self) -> np.ndarray: ...
 
     @property
+    def varies(self) -> bool: ...
+
+    @property
     def is_irregular(self) -> bool: ...
 
     @property
@@ -169,6 +172,11 @@ class OutputPaths:
     @property
     def left_out_rows(self) -> np.ndarray:
         return self.left_out.rows
+
+    @property
+    def varies(self) -> bool:
+        """Whether the runs that it was fitted to differ at all."""
+        return bool(np.ptp(self.runs))
 
     @property
     def is_irregular(self) -> bool:

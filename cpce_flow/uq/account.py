@@ -86,10 +86,12 @@ def account_of_crashes(model: Model, system: System | None, level: float) -> Ite
         yield f"So are the modes and the system, since no mode names {CRASHED!r}."
     elif CRASHED in names_of([system.whole]) and CRASHED not in system.scope.known:
         count = len(model.runs.x)
-        yield (
+        text = (
             f"No run is known to have crashed, so {CRASHED!r} counts as never. {count:,} runs "
             f"cannot rule out a share of {share_interval(0, count, level)[2]:.2g}."
         )
+        warn("crashed-runs", text)
+        yield text
 
 
 def warn_of_remote_answers(

@@ -221,7 +221,8 @@ def _failure(subject: Subject, bar: np.ndarray) -> _Case:
             plain=_counted(subject, _failing_share(subject), question.failing_crashes)
         )
     counted = partial(share_interval, _failing_share(subject), plain.count)
-    if not np.ptp(question.y):  # Runs that all agree have taught the fit nothing.
+    # Runs that all agree have taught the fit nothing.
+    if not (np.ptp(question.y) or subject.paths.varies):
         return _Case(lambda _, level: counted(level))
     return case._replace(plain=counted)
 

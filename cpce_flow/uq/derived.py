@@ -212,6 +212,10 @@ class Derived:
         return np.unique(np.concatenate(each or [np.arange(len(self.joint.runs.x))]))
 
     @property
+    def varies(self) -> bool:
+        return all(paths.varies for paths in self._paths)
+
+    @property
     def is_irregular(self) -> bool:
         return any(paths.is_irregular for paths in self._paths)
 

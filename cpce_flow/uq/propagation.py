@@ -80,7 +80,7 @@ def propagate(model: Model, given: Given, quantiles: Any, level: float) -> xr.Da
     account.warn_of_evidence(model, plan)
     if len(plan.input_map.tied):
         warn("withheld-indices", account.withheld(model, plan))
-    if risks and request.has_failure:
+    if risks and len(request.modes) > sum(map(bool, request.thresholds)):
         account.warn_of_remote_failure(risks.system, risks.is_divided)
     notes = [*_notes(request, bars, probabilities), *(risks.notes if risks else ())]
     sentences = [

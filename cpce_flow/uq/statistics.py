@@ -20,7 +20,15 @@ from cpce_flow.model.paths import SamplePaths
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.evidence import Evidence, Plain
 from cpce_flow.uq.samples import REPLICATES, Plan, with_draws
-from cpce_flow.uq.tails import SAMPLING_FACTOR, SHARES, Tail, Target, Threshold, is_rare
+from cpce_flow.uq.tails import (
+    LEAST_PROBABILITY,
+    SAMPLING_FACTOR,
+    SHARES,
+    Tail,
+    Target,
+    Threshold,
+    is_rare,
+)
 
 # The draws cannot show a bar of a higher level than this.
 HIGHEST_LEVEL = 0.99
@@ -199,6 +207,8 @@ def probability_bar(estimate: float, draws: np.ndarray, level: float) -> np.ndar
     middle, odds = (special.logit((p + floor) / (1 + 2 * floor)) for p in (estimate, draws))
     bar = special.expit(_bar(middle, odds, level, _MOST_BIAS)) * (1 + 2 * floor) - floor
     lower, _, upper = np.clip(bar, 0, 1)
+    # No search goes deeper than the least probability, so no bar may end below that.
+    lower, upper = lower * (lower > LEAST_PROBABILITY), max(upper, LEAST_PROBABILITY)
     return np.array([min(lower, estimate), estimate, max(upper, estimate)])
 
 

@@ -15,13 +15,14 @@ from cpce_flow.model.paths import At
 from cpce_flow.uq.checks import Checked, Source
 from cpce_flow.uq.samples import Plan, Sample
 from cpce_flow.uq.statistics import STATISTICS, Subject
-from cpce_flow.uq.tails import Tail, is_flat
+from cpce_flow.uq.tails import Tail, Target, is_flat
 
 # The surrogate is evaluated again on this many points of the large sample.
 _POINTS = 2**13
-# The tail is searched anew if the probability falls below this share, for at most that many inputs.
-_MUCH_RARER, _SEARCHES = 0.05, 3
-# Those samples are this many times smaller than the first ones.
+# The tail is searched anew if the probability falls below this share. That is done for this many
+# inputs, by how much the samples are thinned for many outputs.
+_MUCH_RARER, _SEARCHES = 0.15, {1: 3, 4: 1}
+# Those samples are this many times smaller than the usual ones.
 _THINNING = 4
 
 
@@ -46,7 +47,7 @@ class _Halving:
             plan,
             input_map=self.of_map(plan.input_map),
             variants=tuple(map(self.of_map, plan.variants)),
-            thinning=plan.thinning * _THINNING,
+            thinning=_THINNING,
             table=None if plan.table is None else self(plan.table),
         )
 
@@ -68,9 +69,12 @@ def failure_if_halved(subject: Subject, found: Checked, labels: Collection[int])
     rarest = sorted(
         (j for j in halvings if bars[j, 1] < _MUCH_RARER * own[1]), key=lambda j: bars[j, 1]
     )
-    for j in rarest[: _SEARCHES if plan.thinning == 1 else 0]:
+    for j in rarest[: _SEARCHES.get(plan.thinning, 0)]:
         halved = halvings[j].of_plan(plan)
-        searched = Subject(subject.paths, subject.question._replace(plan=halved))
+        far = None
+        if plan.table is None and (threshold := subject.question.threshold):
+            far = Tail.far(subject.paths, halved, threshold.side, Target(threshold.height))
+        searched = Subject(subject.paths, subject.question._replace(plan=halved), far)
         if not is_flat(searched.failing.many):
             bars[j] = compute(searched).values
     return _as_checked(bars, own, found)
