@@ -4,7 +4,14 @@ from typing import Any
 
 import click
 
-from cpce_flow.cli.options import force_option, limit_options, reading_options, responses_option
+from cpce_flow.cli.options import (
+    force_option,
+    limit_options,
+    probability_option,
+    question_options,
+    reading_options,
+    responses_option,
+)
 
 
 @click.command()
@@ -31,11 +38,17 @@ from cpce_flow.cli.options import force_option, limit_options, reading_options, 
 @click.option("--runs", metavar="FILE", help="Runs that the model has not seen, to test it on.")
 @responses_option
 @limit_options
+@question_options
+@probability_option
+@click.option("--title", metavar="T", help="The heading of the page. [default: the model's name]")
 @reading_options
 def report(
     source: Path, output: Path, force: bool, figures: Path | None, level: float | None, **asked: Any
 ) -> None:
-    """Write one web page on a model or a study: verdict and figures.
+    """Write one web page on a design, a model or a study: verdict and figures.
+
+    With --failure, several limits or --probability, the page starts with a review of the design:
+    pass, fail or undecided for each specification, the yield, and which tolerance to tighten.
 
     Of a study, only finished replications count, so it works during a run too. --runs and the
     options after it are for a model.

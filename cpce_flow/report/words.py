@@ -1,6 +1,7 @@
 """Numbers and names as a reader takes them in."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,6 +28,11 @@ def number(value: float, digits: int = 3) -> str:
     if -4 < int(exponent) < 7:
         return f"{float(text):.{max(digits - 1 - int(exponent), 0)}f}"
     return f"{mantissa}e{int(exponent)}"
+
+
+def plain(value: float, digits: int = 6) -> str:
+    """As `number`, without the last zeros: for a value that is given, and not estimated."""
+    return re.sub(r"(\.\d*[1-9])0+(?=e|$)|\.0+(?=e|$)", r"\1", number(value, digits))
 
 
 def with_bar(lower: float, estimate: float, upper: float) -> tuple[str, str, str]:

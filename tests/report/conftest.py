@@ -44,6 +44,7 @@ def visit(browser):
     page.on("pageerror", complaints.append)
 
     def visit(file):
+        requests.clear()
         page.goto(file.as_uri())
         painted = page.evaluate(PAINTED)
         assert len(painted) == page.locator("figure > figcaption").count() > 0

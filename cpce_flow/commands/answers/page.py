@@ -1,12 +1,13 @@
-"""From a saved model, and any runs that were held back, to its page."""
+"""From a saved model, its specifications and any runs that were held back, to its page."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cpce_flow.commands.answers.question import Flags
+from cpce_flow.commands.answers.onward import onward_commands
+from cpce_flow.commands.answers.question import Flags, read_probability, with_goal
 from cpce_flow.commands.known_runs import read_held_back
 from cpce_flow.commands.model import TableModel, warn_of_extrapolation
 from cpce_flow.commands.parallel import each_warning_once
@@ -15,13 +16,19 @@ from cpce_flow.conformal.metrics import covered
 from cpce_flow.conformal.ranks import check_levels
 from cpce_flow.errors import InputError, keeping_warnings, kept_warnings, warn
 from cpce_flow.formats.table import Reading, Rows
+from cpce_flow.inputs.nominal import at_nominal
 from cpce_flow.model.diagnostics import USUAL_LEVEL
 from cpce_flow.model.validation import Check, checked_levels
+from cpce_flow.report.model.answers import Answers
 from cpce_flow.report.model.findings import examine
 from cpce_flow.report.model.outputs import examined_columns
 from cpce_flow.report.model.page import write_report
+from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.page import prepare_destinations
 from cpce_flow.report.threshold import Threshold
+from cpce_flow.uq.optimization import read_targets
+from cpce_flow.uq.questions import Given, Request
+from cpce_flow.uq.scenario import Scenario
 
 
 def report_model(
@@ -34,6 +41,11 @@ def report_model(
     responses: str | None,
     below: Sequence[str],
     above: Sequence[str],
+    failure: Sequence[str],
+    quantity: Sequence[str],
+    inputs: str | None,
+    probability: Sequence[str],
+    title: str | None,
     say: Callable[[str], None],
     **reading: Any,
 ) -> None:
@@ -41,32 +53,67 @@ def report_model(
     if responses is not None and runs is None:
         raise InputError("--responses holds the outputs of --runs. Give that too.")
     whole = TableModel.load(path)
+    flags = Flags(inputs, below, above, failure, quantity, reading=Reading(**reading))
     goal = whole.fitted.source.get("goal") or {}
-    goal = goal if goal.get("output") in whole.outputs else {}
-    given = Flags(below=below, above=above).read(whole)[0]
-    limits = [(side, own) for side in ("below", "above") for own in getattr(given, side)]
-    if len(limits) > 1:
-        raise InputError("Give --below or --above, and not both.")
-    threshold = Threshold.of_goal(goal)
-    for side, own in limits:
-        threshold = (
-            Threshold(side, *next(iter(own.items()))[::-1])
-            if isinstance(own, dict)
-            else Threshold(side, own)
-        )
-    prepare_destinations(path, "model", output, figures)
-    columns = examined_columns(whole.fitted, threshold.output if threshold else None)
-    model = TableModel(whole.fitted.select(columns.tolist()))
+    goal = goal if goal.get("output") in (None, *whole.outputs) else {}
     with each_warning_once(), keeping_warnings():
-        held_back = None
-        if runs is not None:
-            held_back = _held_back(
-                whole, model, columns, runs, responses, Reading(**reading), level
+        given, source = flags.read(whole)
+        given, wanted = with_goal(whole, given, read_probability(probability))
+        given = _with_limit_of(goal, given)
+        threshold = None if wanted is not None else _lone_threshold(given, whole.outputs)
+        is_review = threshold is None and bool(given.failure or given.below or given.above)
+        if is_chosen := is_review and inputs is None and bool(goal.get("nominal")):
+            given, source = _at(goal["nominal"], whole, given), "the design that the campaign chose"
+        # An objective would bring in the inputs that only it uses, and so change the samples.
+        asked = given._replace(minimize=None, maximize=None)
+        request = Request.of(whole.fitted, asked)
+        if wanted is not None and not request.modes:
+            raise InputError(
+                "--probability is the target for a failure. Give --failure, --below or --above too."
             )
+        targets = read_targets(wanted, list(request.modes))
+        prepare_destinations(path, "model", output, figures)
+        columns = examined_columns(whole.fitted, threshold.output if threshold else None)
+        model, held_back = TableModel(whole.fitted.select(columns.tolist())), None
+        if runs is not None:
+            held_back = _held_back(whole, model, columns, runs, responses, flags.reading, level)
         say("Working out the statistics")
-        found = examine(model.fitted, len(whole.outputs), level, threshold, held_back, goal)
-        name = path.resolve().name.removesuffix(".zarr")
-        write_report(found, name, [*map(str, kept_warnings())], output, figures, say)
+        answers = design = None
+        # Expressions may need any output, and not only those that the page examines.
+        if is_review or request.scope.listed or inputs is not None:
+            answers = Answers.of(whole.fitted, asked, source, level)
+        if is_review and answers:
+            has_ranges = is_chosen or bool(request.scope.scenario.ranges)
+            commands = onward_commands(path, flags, given, request, targets, has_ranges)
+            design = Design(answers, targets, commands, goal if is_chosen else {})
+        found = examine(
+            model.fitted, len(whole.outputs), level, threshold, held_back, goal, answers
+        )
+        name, notes = path.resolve().name.removesuffix(".zarr"), [*map(str, kept_warnings())]
+        write_report(found, design, name, title, notes, output, figures, say)
+
+
+def _with_limit_of(goal: Mapping[str, Any], given: Given) -> Given:
+    if given.failure or given.below or given.above or not (own := Threshold.of_goal(goal)):
+        return given
+    return given._replace(**{side: [limit] for side, limit in own.arguments.items()})
+
+
+def _lone_threshold(given: Given, outputs: Sequence[str]) -> Threshold | None:
+    """The limit on outputs, if no other failure is given."""
+    limits = [(side, own) for side in ("below", "above") for own in getattr(given, side)]
+    if given.failure or len(limits) != 1:
+        return None
+    ((side, own),) = limits
+    if not isinstance(own, dict):
+        return Threshold(side, own)
+    ((name, value),) = own.items()
+    return Threshold(side, value, name) if name in outputs else None
+
+
+def _at(nominal: Mapping[str, float], model: TableModel, given: Given) -> Given:
+    own = Scenario.of(model.fitted).distributions
+    return given._replace(inputs={name: at_nominal(own[name], v) for name, v in nominal.items()})
 
 
 def _held_back(

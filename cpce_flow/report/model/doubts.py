@@ -49,13 +49,17 @@ def refuted(found: Findings) -> np.ndarray:
 
 def unseen_inputs(found: Findings) -> str:
     """The inputs whose distribution has far more mass beyond the runs than a sample leaves."""
-    inputs = found.fitted.inputs
+    scenario, region = found.scenario, found.fitted.region
     most = np.clip(_MANY_GAPS / (len(found.fitted.runs.x) + 1), *_UNSEEN)
-    each = zip(inputs.names, inputs.distributions or (), *found.fitted.region.seen, strict=False)
-    return in_words(
-        [
-            name
-            for name, law, low, high in each
-            if law.cdf(np.nextafter(low, -np.inf)) + law.sf(high) > most
-        ]
-    )
+
+    def beyond(k: int, name: str) -> float:
+        low, high = region.seen[:, k]
+        if scenario.samples is not None:
+            return float(
+                np.mean((scenario.samples.x[:, k] < low) | (scenario.samples.x[:, k] > high))
+            )
+        own = scenario.distributions.get(name)
+        return 0.0 if own is None else own.cdf(np.nextafter(low, -np.inf)) + own.sf(high)
+
+    names = found.fitted.inputs.names
+    return in_words([name for k, name in enumerate(names) if beyond(k, name) > most])

@@ -1,6 +1,7 @@
 """What the page of a model is made from."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,21 +14,20 @@ from cpce_flow.model.crashes import crashes_text
 from cpce_flow.model.diagnostics import groups_text, warn_of_results, warn_of_structure
 from cpce_flow.model.model import Model
 from cpce_flow.model.validation import Check, checked_levels, cross_validate
-from cpce_flow.report.model.outputs import Curve, find_curves
+from cpce_flow.report.model.answers import PROBABILITIES, Answers
+from cpce_flow.report.model.outputs import Curve, find_curves, titled
 from cpce_flow.report.threshold import Threshold
 from cpce_flow.runs.runs import arrange
 from cpce_flow.runs.structure import Structure
 from cpce_flow.uq.propagation import propagate
 from cpce_flow.uq.questions import Given
+from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.statistics import HIGHEST_LEVEL
-
-# Their quantiles draw the distribution. Those that the tables show are among them.
-PROBABILITIES = (0.01, 0.02, 0.035, *(k / 20 for k in range(1, 20)), 0.965, 0.98, 0.99)
 
 # A grade holds while the typical error is less than this share of the output's deviation.
 GRADES = {"accurate": 0.1, "fair": 1 / 3, "rough": 0.75, "poor": np.inf}
 CONSTANT = "constant"
-_MOST_SECTIONS, _FEW_SECTIONS, _MOST_CURVES = 32, 8, 6
+_MOST_SECTIONS, _FEW_SECTIONS, MOST_CURVES = 32, 8, 6
 _PROBES, _ONE_DEVIATION = 256, 0.68
 
 
@@ -43,6 +43,27 @@ class Findings:
     refusal: str  # why there are none
     goal: dict[str, Any]  # of the campaign that chose the runs, if one did
     is_contradicted: bool = False  # whether the runs contradict the model on any statistic
+    answers: Answers | None = None  # that the statistics are part of, if more than a limit is asked
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The inputs that the statistics are for."""
+        return self.answers.scenario if self.answers else Scenario.of(self.fitted)
+
+    @property
+    def is_inferred(self) -> bool:
+        """Whether the statistics rest on any distribution that is inferred from the runs."""
+        own = self.scenario
+        return own.samples is None and not own.distributions.keys() >= {*own.names}
+
+    def title(self, j: int) -> str:
+        """An output's name with its unit."""
+        return titled(self.names[j], self._units[j])
+
+    @cached_property
+    def _units(self) -> Sequence[str]:
+        _, units = self.fitted.runs.output_coordinates.get("unit", (None, [""] * len(self.names)))
+        return list(units)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -169,7 +190,7 @@ class Findings:
 
     @cached_property
     def curves(self) -> list[Curve]:
-        return find_curves(self.fitted)[:_MOST_CURVES]
+        return find_curves(self.fitted)[:MOST_CURVES]
 
     @cached_property
     def lone(self) -> list[int]:
@@ -228,17 +249,22 @@ def examine(
     threshold: Threshold | None,
     held_back: Check | None,
     goal: dict[str, Any],
+    answers: Answers | None = None,
 ) -> Findings:
     statistics, refusal = None, ""
     given = Given(**{side: [own] for side, own in threshold.arguments.items()} if threshold else {})
-    try:
-        statistics = propagate(fitted, given, PROBABILITIES, min(level, HIGHEST_LEVEL))
-    except InputError as error:
-        warn("report", refusal := f"There are no statistics. {error}")
+    if answers is not None:
+        statistics = answers.of_outputs(fitted.runs.outputs)
+    else:
+        try:
+            statistics = propagate(fitted, given, PROBABILITIES, min(level, HIGHEST_LEVEL))
+        except InputError as error:
+            warn("report", refusal := f"There are no statistics. {error}")
     if statistics is not None and "output" not in statistics.dims:
         statistics = statistics.expand_dims("output")
     own = cross_validate(fitted, checked_levels(_held_out_level(fitted, level)))
-    is_contradicted = any(said.code == "contradicted-bar" for said in kept_warnings())
+    said = (*kept_warnings(), *(answers.warnings if answers else ()))
+    is_contradicted = any(each.code == "contradicted-bar" for each in said)
     return Findings(
         fitted,
         n_outputs,
@@ -250,6 +276,7 @@ def examine(
         refusal,
         goal,
         is_contradicted,
+        answers,
     )
 
 

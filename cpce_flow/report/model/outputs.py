@@ -1,14 +1,13 @@
 """Which outputs are points of a curve, and which of very many a page has room for."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from cpce_flow.model.model import Model
+from cpce_flow.runs import curves
 
 MOST_OUTPUTS = 400
-_NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
 # So many numbered outputs are a curve if their neighbours agree this well, and that many always.
 _FEWEST_POINTS, _AGREEMENT, _SURELY = 8, 0.7, 50
 
@@ -19,45 +18,44 @@ class Curve:
     columns: np.ndarray  # the numbers of its outputs
     positions: np.ndarray
     axis: str  # what the positions are
-    quantity: str = "Output"  # what its values are
+    quantity: str  # what its values are
+    key: str  # its name in expressions
 
 
 def find_curves(fitted: Model) -> list[Curve]:
-    """Those that a campaign gave an axis, and outputs whose names differ in their numbers alone."""
-    names, families, curves = fitted.runs.outputs, dict[str, list[int]](), []
-    for each in fitted.runs.quantities:
-        if each.axis and len(places := each.places(names)) > 1:
-            axis, values = _titled(each.axis, each.axis_unit), _titled(each.name, each.unit)
-            points = np.array([*places]), np.array([*places.values()])
-            curves.append(Curve(f"{each.name} against {each.axis}", *points, axis, values))
-    taken = {j for curve in curves for j in curve.columns}
-    for j, name in enumerate(names):
-        if j not in taken:
-            families.setdefault(_NUMBER.sub("#", name), []).append(j)
-    return curves + [
-        _curve([names[j] for j in columns], np.array(columns))
-        for columns in families.values()
-        if len(columns) >= _SURELY or (len(columns) >= _FEWEST_POINTS and _agree(fitted, columns))
+    """Those that a campaign gave an axis, and numbered outputs that are many or agree well."""
+    return [
+        _described(curve, fitted.runs.outputs)
+        for curve in curves.find_curves(fitted.runs)
+        if curve.about.axis
+        or len(curve.columns) >= _SURELY
+        or (len(curve.columns) >= _FEWEST_POINTS and _agree(fitted, curve.columns))
     ]
 
 
-def _titled(name: str, unit: str) -> str:
+def titled(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit and not name.endswith((f"({unit})", f"[{unit}]")) else name
 
 
-def _agree(fitted: Model, columns: list[int]) -> bool:
+def _agree(fitted: Model, columns: np.ndarray) -> bool:
     y = fitted.runs.y[:, columns]
     y = y[:, np.ptp(y, axis=0) > 0]
     y = (y - y.mean(axis=0)) / y.std(axis=0)
     return y.shape[1] > 1 and np.median((y[:, 1:] * y[:, :-1]).mean(axis=0)) > _AGREEMENT
 
 
-def _curve(names: list[str], columns: np.ndarray) -> Curve:
-    name = f"{names[0]} to {names[-1]}"
-    for numbers in np.array([_NUMBER.findall(each) for each in names], dtype=float).T:
-        if np.isfinite(numbers).all() and abs(np.sign(np.diff(numbers)).sum()) == len(names) - 1:
-            return Curve(name, columns, numbers, "Number in the output's name")
-    return Curve(name, columns, np.arange(1.0, len(names) + 1), "Outputs, in their order")
+def _described(curve: curves.Curve, outputs: tuple[str, ...]) -> Curve:
+    about, columns, places = curve
+    name, quantity = f"{outputs[columns[0]]} to {outputs[columns[-1]]}", "Output"
+    if about.axis or about.unit:
+        quantity = titled(about.name, about.unit)
+    if places is not None and about.axis:
+        name, axis = f"{about.name} against {about.axis}", titled(about.axis, about.axis_unit)
+    elif places is not None and abs(np.sign(np.diff(places)).sum()) == len(places) - 1:
+        axis = "Number in the output's name"
+    else:
+        places, axis = np.arange(1.0, len(columns) + 1), "Outputs, in their order"
+    return Curve(name, columns, places, axis, quantity, about.name)
 
 
 def examined_columns(fitted: Model, wanted: str | None = None) -> np.ndarray:
@@ -66,7 +64,7 @@ def examined_columns(fitted: Model, wanted: str | None = None) -> np.ndarray:
     if len(names) <= MOST_OUTPUTS:
         return np.arange(len(names))
     spread = np.linspace(0, len(names) - 1, MOST_OUTPUTS).round().astype(int)
-    curves = find_curves(fitted)
-    lone = np.setdiff1d(np.arange(len(names)), [j for curve in curves for j in curve.columns])
+    taken = [j for curve in find_curves(fitted) for j in curve.columns]
+    lone = np.setdiff1d(np.arange(len(names)), taken)
     own = [np.argmax(fitted.outputs.cv_errors), *([names.index(wanted)] if wanted else [])]
     return np.unique([*spread, *own, *(lone if len(lone) < _SURELY else ())])

@@ -9,11 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.errors import counted
+from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.model.diagnostics import model_facts
-from cpce_flow.report.model.figures import accuracy, statistics
+from cpce_flow.report.model.figures import accuracy, goal, statistics
 from cpce_flow.report.model.figures.curves import curve_charts
 from cpce_flow.report.model.figures.effects import Effects
 from cpce_flow.report.model.findings import GRADES, Findings
+from cpce_flow.report.model.outputs import titled
+from cpce_flow.report.model.review.design import Design
+from cpce_flow.report.model.review.page import review, scatter
 from cpce_flow.report.model.verdict import verdict
 from cpce_flow.report.page import Picture, picture, write_page
 from cpce_flow.report.style import Chart, house_style
@@ -42,17 +46,21 @@ class _Line(NamedTuple):
 
 def write_report(
     found: Findings,
+    design: Design | None,
     name: str,
+    title: str | None,
     notes: Sequence[str],
     output: Path,
     figures: Path | None,
     say: Callable[[str], None],
 ) -> None:
-    """`notes` are the warnings that came with the findings."""
+    """`notes` are the warnings that came with the findings. A `design` is reviewed first."""
     fitted = found.fitted
     # The browser sets the text, as it has letters for names in any script.
     with house_style({"svg.fonttype": "none", "font.sans-serif": ["DejaVu Sans"]}):
-        charts = statistics.progress(found), accuracy.coverage(found), statistics.index_map(found)
+        reviewed = design and review(design, found, figures)
+        scattered = found.answers and scatter(found.answers, figures, design is not None)
+        charts = goal.progress(found), accuracy.coverage(found), statistics.index_map(found)
         overview = [picture(chart, figures) for chart in charts if chart]
         sections = list(_sections(found, figures, say))
     headings, lines = _table(found)
@@ -60,6 +68,9 @@ def write_report(
         output,
         "model/page.html",
         name=name,
+        title=title,
+        review=reviewed,
+        scatter=scattered,
         found=found,
         verdict=verdict(found),
         limits=[percentage(limit) for limit in list(GRADES.values())[:-1]],
@@ -152,7 +163,7 @@ def _table(found: Findings) -> tuple[list[str], list[_Line]]:
         each = (found.bars(kind, j) for kind in kinds.values())
         bars = [None if np.isnan(bar).all() else with_bar(*bar) for bar in each]
         anchor = f"output-{j + 1}" if j in found.detailed else None
-        lines.append(_Line(found.names[j], anchor, found.grades[j], cells, bars))
+        lines.append(_Line(found.title(j), anchor, found.grades[j], cells, bars))
     return list(kinds), lines
 
 
@@ -169,4 +180,5 @@ def _inputs(found: Findings) -> Iterator[tuple[str, str, str]]:
             family = _FAMILIES.get(laws[k].dist.name, laws[k].dist.name)
             law = f"{family}: mean {laws[k].mean():.4g}, standard deviation {laws[k].std():.4g}"
         run = [labels[int(code)] for code in np.unique(found.fitted.runs.x[:, k])] if labels else []
+        name = titled(name, unit_of(laws[k]) if laws else "")
         yield name, ", ".join(run) or f"{low:.5g}" + f" to {high:.5g}" * bool(high > low), law

@@ -33,7 +33,7 @@ def helpful_steps(found: Findings, uses: list[Use]) -> Iterator[str]:
     yield from _mend_predictions(found)
     if uses[0].answer == NO:
         return
-    if not found.fitted.inputs.is_declared:
+    if found.is_inferred:
         yield (
             "Declare the inputs' distributions (cpce fit --inputs). The statistics then hold for "
             "the inputs that you expect, with no error from inferring their distributions."

@@ -186,7 +186,7 @@ def _distribution(found: Findings, purpose: str) -> Use:
             f"{_share(np.median((mean[2] - mean[0]) / sizes))} of a standard deviation wide, and "
             f"those of the 5% and 95% quantiles up to {_share(np.median(widths))}."
         )
-    if not found.fitted.inputs.is_declared:
+    if found.is_inferred:
         grid = found.fitted.runs.structure.factors.is_grid
         answer = CARE if grid and answer == YES else answer
         reason += " The inputs' distributions are inferred from the runs"

@@ -1,10 +1,8 @@
 """The page of a model as a reader gets it: from the command, in a real browser."""
 
-import base64
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -12,6 +10,7 @@ import pytest
 
 from cpce_flow import ConformalPCE
 from tests.commands.shell import QUICK, beam_runs, cpce, json_of, refusal, save
+from tests.report.model.figures import texts
 
 MARKUP = "<img src=x onerror=console.error(1)> $a^$ 温"
 FORMAT_1 = Path(__file__).parents[2] / "model/fixtures/models-format-1.zip"
@@ -34,13 +33,6 @@ def home(tmp_path_factory):
     save(ribbed(50, 1), home / "new.csv")
     save(pd.concat([runs.head(40), ribbed(50, 1)]), home / "all.csv")
     return home
-
-
-def texts(page, title):
-    """All the text in the first figure of that title."""
-    source = page.locator("figure", has_text=title).first.locator("img").get_attribute("src")
-    svg = ElementTree.fromstring(base64.b64decode(source.partition(",")[2]))
-    return [text.text for text in svg.iterfind(".//{*}text")]
 
 
 def test_the_page_has_every_part_with_the_commands_numbers_and_names_as_text(home, visit):
@@ -112,7 +104,10 @@ def test_a_model_of_format_1_says_that_its_warnings_are_lost(tmp_path, visit):
     ("options", "message"),
     [
         (["--level", 90], "Did you mean 0.9?"),
-        (["--above", 1, "--below", 0], "not both"),
+        (["--probability", 0.1], "Give --failure, --below or --above too"),
+        (["--above", 1, "--probability", 2], "below 1"),
+        (["--above", 1, "--probability", "sag=0.1"], "mode in probability"),
+        (["--failure", "lode > 3"], "Did you mean"),
         (["--above", "nan"], "finite number"),
         (["--below", "sag=1"], "not among the outputs"),
         (["--runs", "runs.csv"], "fitted to all these runs"),

@@ -87,6 +87,8 @@ def test_a_partial_store_is_marked_and_its_text_escaped(partial, tmp_path, visit
         (["--level", "90"], "0.9"),
         (["--level", "0.8"], "Choose from: 0.5, 0.9"),
         (["--below", "0"], "--below is for a model"),
+        (["--failure", "y > 0"], "--failure is for a model"),
+        (["--probability", "0.1"], "--probability is for a model"),
         (["-o", "."], "is a folder"),
         (["-o", "notes.txt"], "ends in .html"),
         (["--figures", "notes.txt"], "Cannot make the folder notes.txt"),

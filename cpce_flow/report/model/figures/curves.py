@@ -13,6 +13,7 @@ from cpce_flow.report.model.figures.drawing import (
     ORANGE,
     SERIES,
     THRESHOLD,
+    along,
     band,
     grid,
     key,
@@ -50,6 +51,8 @@ def _examples(found: Findings, curve: Curve, check: Check) -> Chart:
         bottom.axhline(0, **GUIDE)
         bottom.plot(x, truth - prediction, color=INK, linewidth=0.9)
         name_panel(top, title)
+    for panel in axes:
+        along(panel, x)
     axes[0].set_ylabel(short(curve.quantity, 24))
     axes[3].set_ylabel("Simulated − predicted")
     figure.supxlabel(short(curve.axis, 60))
@@ -84,6 +87,8 @@ def _distribution(found: Findings, curve: Curve) -> Chart:
         below[0].set(ylim=limits(upper, [0]), ylabel=f"Chance of going {threshold.side}")
         band(below[0], x, lower, upper, color=ORANGE, alpha=0.25)
         below[0].plot(x, estimate, color=ORANGE)
+    for each in panel, *below:
+        along(each, x)
     [panel, *below][-1].set_xlabel(short(curve.axis, 60))
     key(figure, panel)
     caption = "How each point of the curve varies under the inputs' distributions."
@@ -106,6 +111,7 @@ def _indices(found: Findings, curve: Curve) -> Chart:
         )
     figure, (panel,) = grid(1, 1, 2.6)
     panel.set(ylim=(-0.02, 1.02), xlabel=short(curve.axis, 60), ylabel="Share of the variance")
+    along(panel, curve.positions)
     lines, shown = [], known[: len(SERIES)]
     for k, shade, dashes in zip(shown, SERIES, DASHES, strict=False):
         band(panel, x, totals[0, :, k], totals[2, :, k], color=shade, alpha=0.18)

@@ -95,7 +95,17 @@ def band(panel: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, **loo
     panel.fill_between(x, *ends, **(BAND | look))
 
 
-def key(figure: Figure, panel: Axes) -> None:
-    """The legend of one panel, above them all."""
-    handles, labels = panel.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels))
+def along(panel: Axes, places: np.ndarray) -> None:
+    """Give a curve a logarithmic axis, if its places are spaced far more evenly on one."""
+    if len(places) > 2 and places.max() >= 10 * places.min() > 0:
+        steps = np.abs(np.diff([places, np.log(places)]))
+        plain, in_logarithm = steps.std(axis=1) / steps.mean(axis=1)
+        if in_logarithm < plain / 2:
+            logarithmic(panel, "x")
+
+
+def key(figure: Figure, *panels: Axes) -> None:
+    """The legend of these panels, above them all."""
+    each = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in panels)
+    handles = {label: handle for own in each for handle, label in own}
+    figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=len(handles))

@@ -95,7 +95,7 @@ class Effects:
             self._draw(panel, k, j, 72 // max(columns, 2))
             if threshold and bottom < threshold.value < top:
                 panel.axhline(threshold.value, label="Threshold", **THRESHOLD)
-        figure.supylabel(short(found.names[j], 30))
+        figure.supylabel(short(found.title(j), 30))
         key(figure, axes[0])
         caption = (
             "One input moves over the range of the runs, which the ticks mark, while the rest "

@@ -1,8 +1,9 @@
-"""Figures of what `propagate` finds: the distribution, the indices, and a goal's progress."""
+"""Figures of what `propagate` finds: the distribution and the indices."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from cpce_flow.report.model.answers import PROBABILITIES
 from cpce_flow.report.model.figures.drawing import (
     BAND,
     BLUE,
@@ -11,13 +12,12 @@ from cpce_flow.report.model.figures.drawing import (
     ORANGE,
     SKY,
     THRESHOLD,
-    band,
     grid,
     key,
     limits,
     logarithmic,
 )
-from cpce_flow.report.model.findings import PROBABILITIES, Findings
+from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.style import GREY, INK, Chart, name_panel, named_rows, new_figure
 from cpce_flow.report.threshold import Threshold
 from cpce_flow.report.words import level_text, percentage, short, with_bar
@@ -32,7 +32,7 @@ def distribution(found: Findings, j: int) -> Chart:
     figure, axes = grid(2 if threshold else 1, 2 if threshold else 1, 2.5)
     panel, span = axes[0], limits(bars[:, 1:-1], estimate)
     panel.set(xlim=span, ylim=(-0.02, 1.02), ylabel="Probability of a lower value")
-    panel.set_xlabel(short(found.names[j], 36))
+    panel.set_xlabel(short(found.title(j), 36))
     label = f"{level_text(found.bar_level)} error bar"
     panel.fill_betweenx(PROBABILITIES, lower.clip(*span), upper.clip(*span), label=label, **BAND)
     panel.plot(estimate, PROBABILITIES, color=BLUE, label="Model", zorder=3)
@@ -40,7 +40,7 @@ def distribution(found: Findings, j: int) -> Chart:
         "How the output varies under the inputs' distributions. The band joins the error bars of "
         f"single quantiles.{ON_THE_MODEL}"
     )
-    if found.are_drawn:
+    if found.are_drawn and found.scenario.is_own:
         shares = np.linspace(0, 1, min(len(y), _MOST_STEPS) + 1)
         steps = np.quantile(y, shares, method="inverted_cdf")
         panel.step(steps, shares, where="post", color=GREY, linewidth=0.7, label="Runs")
@@ -59,7 +59,7 @@ def _tail(found: Findings, j: int, threshold: Threshold, panel: Axes) -> None:
     shares = np.array(PROBABILITIES) if threshold.side == "below" else 1 - np.array(PROBABILITIES)
     span, floor = limits(estimate, [threshold.value]), min([0.01, *bar[bar > 1e-12]]) / 3
     logarithmic(panel, "y")
-    panel.set(xlim=span, ylim=(floor, 1.3), xlabel=short(found.names[j], 36))
+    panel.set(xlim=span, ylim=(floor, 1.3), xlabel=short(found.title(j), 36))
     panel.set_ylabel(f"Probability of going {threshold.side}")
     panel.fill_betweenx(shares, lower.clip(*span), upper.clip(*span), **BAND)
     panel.plot(estimate, shares, color=BLUE)
@@ -139,39 +139,3 @@ def index_map(found: Findings) -> Chart | None:
     caption += f" The {len(inputs)} leading inputs are shown." * (len(inputs) < len(names))
     caption += " Those of dependent inputs are withheld." * bool(np.isnan(totals).any())
     return Chart("sobol-map", "Which inputs matter for which output", caption, figure)
-
-
-def progress(found: Findings) -> Chart | None:
-    if not (history := found.goal.get("history")):
-        return None
-    runs, lower, estimate, upper = (
-        np.array([step[name] for step in history], dtype=float)
-        for name in ("runs", "lower", "estimate", "upper")
-    )
-    figure, (panel,) = grid(1, 1, 2.6)
-    values = np.concatenate([lower, estimate, upper])
-    last = estimate[-1] if estimate[-1] > 0 else np.nanmax([*upper, 1e-9])
-    seen = values[values > last * 1e-3]
-    floor, top = seen.min(initial=last) / 1.5, min(1.5 * seen.max(initial=last), 1.2)
-    logarithmic(panel, "y")
-    panel.set(ylim=(floor, top), ylabel="Probability of failure")
-    panel.set_xlabel("Runs, without calibration runs")
-    panel.locator_params("x", integer=True, nbins=8, min_n_ticks=1)
-    band(panel, runs, lower, upper, label="Error bar")
-    panel.vlines(runs, lower.clip(floor), upper.clip(floor), color=SKY, linewidth=0.8)
-    panel.plot(runs, estimate.clip(floor), "o-", color=BLUE, ms=3, clip_on=False, label="Estimate")
-    tolerance = found.goal["tolerance"]
-    for side, label in (-1, "Tolerance"), (1, None):
-        panel.axhline(estimate[-1] * (1 + side * tolerance), label=label, **THRESHOLD)
-    key(figure, panel)
-    ending = (
-        f"It reached its tolerance of {percentage(tolerance)} after {runs[-1]:,.0f} runs."
-        if found.goal["reached"]
-        else f"It did not reach its tolerance of {percentage(tolerance)}: it has made "
-        f"{runs[-1]:,.0f} such runs, and its budget for all is {found.goal['budget']:,}."
-    )
-    caption = (
-        f"The campaign chose its runs to learn the chance that {found.goal['output']} is "
-        f"{Threshold.of_goal(found.goal)}. {ending} What lies below the axis is drawn on it."
-    )
-    return Chart("goal", "The estimate against the runs", caption + ON_THE_MODEL, figure)
