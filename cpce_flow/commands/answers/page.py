@@ -55,7 +55,8 @@ def report_model(
     whole = TableModel.load(path)
     flags = Flags(inputs, below, above, failure, quantity, reading=Reading(**reading))
     goal = whole.fitted.source.get("goal") or {}
-    goal = goal if goal.get("output") in (None, *whole.outputs) else {}
+    known = None, *whole.outputs, *whole.fitted.source.get("quantities", ())
+    goal = goal if goal.get("output") in known else {}
     with each_warning_once(), keeping_warnings():
         given, source = flags.read(whole)
         given, wanted = with_goal(whole, given, read_probability(probability))

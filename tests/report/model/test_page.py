@@ -52,7 +52,8 @@ def test_the_page_has_every_part_with_the_commands_numbers_and_names_as_text(hom
 
     (valid,) = json_of("validate", model, home / "new.csv")
     assert f"hold {valid['coverage']:.0%} of the 50 held-back runs" in page.inner_text("#verdict")
-    failure = json_of("propagate", model, "--above", 3)[-1]
+    records = json_of("propagate", model, "--above", 3)
+    (failure,) = (each for each in records if each["statistic"] == "failure_probability")
     shown = page.locator("#output-1 .facts div", has_text="above 3").locator("dd").inner_text()
     numbers = [float(part.strip("()")) for part in shown.replace(" to", "").split()]
     assert numbers == pytest.approx([failure[k] for k in ("estimate", "lower", "upper")], rel=0.05)

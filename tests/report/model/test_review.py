@@ -62,7 +62,7 @@ def test_rounding_never_moves_a_bar_across_its_target():
 
 def test_the_advice_on_tolerances_claims_no_more_than_the_bars_show():
     def said(*rows):
-        return advice(list(rows), row("all", HIGH), "fail")
+        return advice(list(rows), Verdict.of(HIGH, {"m": HIGH}, {None: 1e-3}))
 
     clear = said(row("a", LOW), row("b", MIDDLE))
     assert clear.startswith("Tighten a first.")
@@ -71,6 +71,8 @@ def test_the_advice_on_tolerances_claims_no_more_than_the_bars_show():
     assert "size of the gain is not certain" in said(row("a", 0.6 * HIGH))
     assert "still miss" in said(row("a", 0.6 * HIGH))
     assert said(row("a", 0.95 * HIGH)).startswith("No single tolerance helps")
+    own = Verdict.of(HIGH, {"m": HIGH, "n": LOW}, {"n": 1e-5})
+    assert "For “n”, review each by itself." in advice([row("a", LOW, None)], own)
 
 
 def beam(crashes=False, curve=False):
@@ -90,7 +92,7 @@ def home(tmp_path_factory):
     beam(curve=True).save(home / "curve.zarr")
     (home / "ten.toml").write_text(
         f'width = {{ law = "normal", nominal = 10, std = 0.1, unit = "{UNIT}" }}\n'
-        'limit = { law = "normal", mean = 2.4, std = 0.05 }\n'
+        'limit = { law = "normal", mean = 2.2, std = 0.05 }\n'
     )
     return home
 
@@ -131,10 +133,10 @@ def test_a_failing_design_has_the_numbers_of_propagate_and_its_names_as_text(
     monkeypatch.setattr(outputs, "MOST_OUTPUTS", 3)  # The curve is needed, and is not examined.
     asked = (
         *("curve.zarr", "--inputs", "ten.toml", "--quantity", "<q>x=max(gain) - 1"),
-        *("--failure", f"<u>: `{SAG}` > limit", "--failure", "`<q>x` > 1.9"),
-        *("--below", f"{SAG}=1.2"),
+        *("--failure", f"<u>: `{SAG}` > limit", "--failure", "`<q>x` > 1.3"),
+        *("--below", f"{SAG}=1.7"),
     )
-    cpce("report", *asked, "--probability", 1e-2, "--title", "<b>Rev. B", "-o", "fail.html")
+    cpce("report", *asked, "--probability", 0.1, "--title", "<b>Rev. B", "-o", "fail.html")
     page = visit(home / "fail.html")
     assert page.inner_text("h1") == "<b>Rev. B"
     assert page.inner_text("#review .headline").startswith("The design fails.")
@@ -142,9 +144,9 @@ def test_a_failing_design_has_the_numbers_of_propagate_and_its_names_as_text(
     assert [cells[-1] for cells in table(page)] == ["pass alone", "fail", "pass alone", "fail"]
     assert_same_bars(page, records := risks(*asked))
     shown = page.inner_text("#review .facts dd").partition("%")[0]
-    assert float(shown) == pytest.approx(100 * (1 - records[-1]["estimate"]), abs=0.06)
+    assert float(shown) == pytest.approx(100 * (1 - records[-1]["estimate"]), abs=0.5)
     assert page.inner_text("#tolerance p").startswith("Tighten load first.")
-    assert {"Fails above 1.9", "Fails below 1.2", "<q>x"} <= {*texts(page, "against the limits")}
+    assert {"Fails above 1.3", "Fails below 1.7", "<q>x"} <= {*texts(page, "against the limits")}
     assert {"10", "100", "1000", "Limit"} <= {*texts(page, "gain 1 to gain 1000")}
     width = page.locator("#design tbody tr").first.locator("td").all_inner_texts()
     assert width[:4] == ["10", "0.1 (1%)", UNIT, "normal"]

@@ -70,7 +70,7 @@ def review(design: Design, found: Findings, folder: Path | None) -> Review:
     halved, advice, chart = list[Row](), "", None
     if not design.is_open:
         halved = tolerances.halved_rows(design)
-        advice = tolerances.advice(halved, verdict.system, verdict.result)
+        advice = tolerances.advice(halved, verdict)
         if halved and verdict.system.bar[1]:
             chart = figures.tolerances(halved, verdict.system, level)
     drawn = [*modes, *[verdict.system] * (len(modes) > 1)]
@@ -105,7 +105,7 @@ def _facts(design: Design) -> list[tuple[str, str]]:
     label = "Yield, over all designs in the ranges" if design.is_open else "Yield"
     facts = [(label, "{1} ({0} to {2})".format(*yield_bar(design.verdict.system.bar)))]
     if (target := design.verdict.system.target) is not None:
-        facts.append(("Yield that is required", f"{100 * (1 - target):.10g}%"))
+        facts.append(("Required yield", f"{100 * (1 - target):.10g}%"))
     if aim := design.goal.get("minimize") or design.goal.get("maximize"):
         facts.append(
             (f"Mean of {aim}", "{1} ({0} to {2})".format(*with_bar(*design.goal["objective"])))

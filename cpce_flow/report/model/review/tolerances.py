@@ -2,7 +2,7 @@
 
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.model.review.inputs import has_spread
-from cpce_flow.report.model.review.verdict import FAIL, PASS, UNDECIDED, Row, judge
+from cpce_flow.report.model.review.verdict import FAIL, PASS, UNDECIDED, Row, Verdict, judge
 from cpce_flow.report.words import in_words
 
 # Halving a spread helps if it leaves at most this share of the probability.
@@ -25,7 +25,16 @@ def helpful(rows: list[Row], system: Row) -> list[Row]:
     return [row for row in rows if row.bar[1] < _HELPS * system.bar[1]]
 
 
-def advice(rows: list[Row], system: Row, result: str) -> str:
+def advice(rows: list[Row], verdict: Verdict) -> str:
+    text = _for_system(rows, verdict.system, verdict.result)
+    unmet = [*verdict.with_result(FAIL), *verdict.with_result(UNDECIDED)]
+    own = in_words([f"“{row.name}”" for row in unmet if not row.is_shared], 3)
+    if rows and own and len(verdict.modes) > 1:
+        text += f" This is for all specifications together. For {own}, review each by itself."
+    return text
+
+
+def _for_system(rows: list[Row], system: Row, result: str) -> str:
     """`result` is that of the design, which may depend on the targets of single modes too."""
     if not rows:
         return "No input has a spread that could be tightened."
