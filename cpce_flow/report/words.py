@@ -44,7 +44,14 @@ def yield_bar(failure: Sequence[float] | np.ndarray) -> tuple[str, ...]:
     """The share that passes, in percent, with the digits that the probability of failure has."""
     sizes = [size for size in (failure[2] - failure[0], failure[1]) if size > 0]
     digits = min(max(-1 - math.floor(math.log10(min(sizes, default=1))), 0), 7)
-    return tuple(f"{100 * (1 - share):.{digits}f}%" for share in failure[::-1])
+
+    def text(share: float) -> str:
+        rounded = f"{100 * (1 - share):.{digits}f}"
+        if float(rounded) < 100:
+            return f"{rounded}%"
+        return f">{100 - 10**-digits:.{digits}f}%" if share else "100%"
+
+    return tuple(map(text, failure[::-1]))
 
 
 def percentage(share: float) -> str:

@@ -13,6 +13,7 @@ from cpce_flow.report.model.answers import Answers
 from cpce_flow.report.model.review.limits import find_marks
 from cpce_flow.report.model.review.tolerances import advice
 from cpce_flow.report.model.review.verdict import Row, Verdict, judge
+from cpce_flow.report.words import yield_bar
 from cpce_flow.uq.questions import Given, Request
 from tests.commands.shell import cpce, json_of
 from tests.report.model.figures import texts
@@ -60,6 +61,11 @@ def test_rounding_never_moves_a_bar_across_its_target():
     assert row("a", [2e-4, 5e-4, 1.2e-3]).texts[2] == "0.0012"
 
 
+def test_a_yield_is_never_rounded_up_to_certainty():
+    assert yield_bar([0, 0, 2e-10]) == (">99.9999999%", "100%", "100%")
+    assert yield_bar([1e-3, 2e-3, 4e-3]) == ("99.60%", "99.80%", "99.90%")
+
+
 def test_the_advice_on_tolerances_claims_no_more_than_the_bars_show():
     def said(*rows):
         return advice(list(rows), Verdict.of(HIGH, {"m": HIGH}, {None: 1e-3}))
@@ -82,7 +88,7 @@ def beam(crashes=False, curve=False):
     for place in np.geomspace(1, 1000, 10) if curve else ():
         y[f"gain {place:.4g}"] = x.load / 10 - np.log10(place) * x.width / 10
     crashed = pd.DataFrame({"width": [9.5, 11.0], "load": [21.0, 19.0]}) if crashes else None
-    return ConformalPCE(INPUTS, degree=2).fit(x, y, crashed=crashed)
+    return ConformalPCE(INPUTS, degree=2, reduce=curve).fit(x, y, crashed=crashed)
 
 
 @pytest.fixture(scope="module")

@@ -15,6 +15,7 @@ from cpce_flow.report.model.figures.drawing import (
     band,
     grid,
     key,
+    limits,
     logarithmic,
 )
 from cpce_flow.report.model.findings import Findings
@@ -39,6 +40,9 @@ def progress(found: Findings) -> Chart | None:
         axes[-1].set_ylabel(short(aim, 36))
         axes[-1].plot(runs, _column(goal, "objective"), "o-", color=BLUE, ms=3, label="Estimate")
         axes[-1].plot(runs, _column(goal, "hoped"), label="Best that may exist", **GUIDE)
+        # The axis spans the tolerance at least, so that a negligible gap does not fill it.
+        within = _column(goal, "objective")[-1] * (1 + goal["tolerance"] * np.array([-1, 1]))
+        axes[-1].set_ylim(limits(within, _column(goal, "objective"), _column(goal, "hoped")))
     key(figure, *axes)
     tolerance = percentage(goal["tolerance"])
     ending = (

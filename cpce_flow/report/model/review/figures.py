@@ -30,7 +30,7 @@ from cpce_flow.report.words import level_text, short, with_bar
 
 _MOST_INPUTS, _MOST_PANELS = 12, 12
 # The axis of probabilities ends this far below the least target, or else below the highest bar.
-_BELOW_TARGET, _BELOW_BARS = 1e-3, 1e-5
+_BELOW_TARGET, _BELOW_BARS = 1e-4, 1e-5
 _FAILING: Look = {"color": ORANGE, "alpha": 0.08, "linewidth": 0}
 _POINT_LIMIT: Look = {"color": ORANGE, "mec": INK, "mew": 0.4, "ms": 5}
 _CUT_OFF = " An arrow marks what goes on below the axis."

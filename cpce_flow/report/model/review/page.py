@@ -14,7 +14,7 @@ from cpce_flow.report.model.review.reservations import reservations
 from cpce_flow.report.model.review.steps import Step, next_steps
 from cpce_flow.report.model.review.verdict import FAIL, UNDECIDED, Row, Verdict, target_text
 from cpce_flow.report.page import Picture, picture
-from cpce_flow.report.words import with_bar, yield_bar
+from cpce_flow.report.words import in_words, plain, with_bar, yield_bar
 from cpce_flow.uq.failure import names_of
 
 _MOST_MODES = 20
@@ -106,6 +106,9 @@ def _facts(design: Design) -> list[tuple[str, str]]:
     facts = [(label, "{1} ({0} to {2})".format(*yield_bar(design.verdict.system.bar)))]
     if (target := design.verdict.system.target) is not None:
         facts.append(("Required yield", f"{100 * (1 - target):.10g}%"))
+    if design.goal:
+        values = [f"{name} = {plain(value)}" for name, value in design.goal["nominal"].items()]
+        facts.append(("Chosen values", in_words(values, 8)))
     if aim := design.goal.get("minimize") or design.goal.get("maximize"):
         facts.append(
             (f"Mean of {aim}", "{1} ({0} to {2})".format(*with_bar(*design.goal["objective"])))
