@@ -1,6 +1,7 @@
 """Numbers and names as a reader takes them in."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,6 +30,11 @@ def number(value: float, digits: int = 3) -> str:
     return f"{mantissa}e{int(exponent)}"
 
 
+def plain(value: float, digits: int = 6) -> str:
+    """As `number`, without the last zeros: for a value that is given, and not estimated."""
+    return re.sub(r"(\.\d*[1-9])0+(?=e|$)|\.0+(?=e|$)", r"\1", number(value, digits))
+
+
 def with_bar(lower: float, estimate: float, upper: float) -> tuple[str, str, str]:
     digits = digits_of(lower, estimate, upper)
     return number(lower, digits), number(estimate, digits), number(upper, digits)
@@ -38,7 +44,14 @@ def yield_bar(failure: Sequence[float] | np.ndarray) -> tuple[str, ...]:
     """The share that passes, in percent, with the digits that the probability of failure has."""
     sizes = [size for size in (failure[2] - failure[0], failure[1]) if size > 0]
     digits = min(max(-1 - math.floor(math.log10(min(sizes, default=1))), 0), 7)
-    return tuple(f"{100 * (1 - share):.{digits}f}%" for share in failure[::-1])
+
+    def text(share: float) -> str:
+        rounded = f"{100 * (1 - share):.{digits}f}"
+        if float(rounded) < 100:
+            return f"{rounded}%"
+        return f">{100 - 10**-digits:.{digits}f}%" if share else "100%"
+
+    return tuple(map(text, failure[::-1]))
 
 
 def percentage(share: float) -> str:
