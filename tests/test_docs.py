@@ -66,7 +66,7 @@ def follow_in_a_fork():
 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, follow_in_a_fork):
-    if "ngspice" in (text := page.read_text(encoding="utf-8")) and "$ cpce simulate" in text:
+    if "apt install ngspice" in (text := page.read_text(encoding="utf-8")):
         require("ngspice")
     is_tutorial = page.parent.name == "tutorials"  # Those start from nothing, as a new reader does.
     if not is_tutorial:

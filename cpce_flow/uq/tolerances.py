@@ -17,8 +17,8 @@ from cpce_flow.uq.samples import Plan, Sample
 from cpce_flow.uq.statistics import STATISTICS, Subject
 from cpce_flow.uq.tails import Tail, Target, is_flat
 
-# The surrogate is evaluated again on this many points of the large sample.
-_POINTS = 2**13
+# The inputs share this many new evaluations of the surrogate, and each gets at least that many.
+_POINTS, _FEWEST_POINTS = 2**17, 2**13
 # The tail is searched anew if the probability falls below this share. That is done for this many
 # inputs, by how much the samples are thinned for many outputs.
 _MUCH_RARER, _SEARCHES = 0.15, {1: 3, 4: 1}
@@ -81,7 +81,8 @@ def failure_if_halved(subject: Subject, found: Checked, labels: Collection[int])
 
 
 def _shortened(tail: Tail, plan: Plan) -> Tail:
-    large = tail.large.first(plan.count(_POINTS) if plan.table is None else 8 * _POINTS)
+    count = plan.count(max(_POINTS / len(plan.input_map.quantiles), _FEWEST_POINTS))
+    large = tail.large.first(count if plan.table is None else _POINTS // 2)
     return replace(tail, large=large, many=tail.many[: len(large.scores)])
 
 

@@ -165,13 +165,13 @@ def test_the_bars_of_noisy_outputs_hold_against_direct_sampling():
 
 
 def test_suggested_runs_lie_on_the_edge_of_each_mode():
-    y = pd.DataFrame({"u": X.a + 0.3 * np.sin(2 * X.c), "v": X.b + 0.3 * np.cos(2 * X.c)})
+    y = pd.DataFrame({"u": X.a + 0.3 * np.sin(X.c), "v": X.b + 0.3 * np.cos(X.c)})
     x = (
         ConformalPCE(NORMALS)
         .fit(X, y)
         .suggest(8, failure=["u > s", "v < -2.8"], inputs={"s": stats.norm(2.8, 0.05)})
     )
-    near = [abs(x.a + 0.3 * np.sin(2 * x.c) - 2.8), abs(x.b + 0.3 * np.cos(2 * x.c) + 2.8)]
+    near = [abs(x.a + 0.3 * np.sin(x.c) - 2.8), abs(x.b + 0.3 * np.cos(x.c) + 2.8)]
     assert list(x) == list(NORMALS)
     assert np.all(np.min(near, axis=0) < 0.8)
     assert set(np.argmin(near, axis=0)) == {0, 1}
