@@ -74,6 +74,12 @@ def _one_blas_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _no_lines_of_progress(monkeypatch):
+    """What a test sees on standard error must not depend on how busy the machine is."""
+    monkeypatch.setattr("cpce_flow.model.progress._QUIET_LOG_SECONDS", 1e4)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _archives_on_an_early_python():
     """Only Python 3.11.4 and later take a filter. The archives are our own, and can do without."""

@@ -44,6 +44,8 @@ CANDIDATES = 768
 _WIDENING = 2.0
 # The draws can tell about this many runs apart. Any further runs of a batch fill the space.
 _GREEDY = 32
+# If the doubt sits at fewer points than this, the next likeliest ones join them.
+_FEWEST_POINTS = 8
 
 
 @one_thread()
@@ -195,11 +197,11 @@ def near_edge(
     with np.errstate(over="ignore"):
         distances = np.minimum(np.abs(values - edge) / deviations, 1e100)
     logarithms = special.log_ndtr(-distances) + np.log(stakes + 1e-300)
-    masses = np.exp(logarithms - logarithms.max())
+    points = resampled(x, np.exp(logarithms - logarithms.max()), count)
     # Where the surrogate is all but exact, a batch still gets the points nearest the threshold.
-    masses[np.argsort(-logarithms)[:count]] += 1e-3 * masses.sum() / count
-    size = float(np.exp(logarithms).sum())
-    return Acquisition(partial(_errors, paths), resampled(x, masses, count), size)
+    if len(np.unique(points, axis=0)) < _FEWEST_POINTS:
+        points = np.vstack([points, x[np.argsort(-logarithms, kind="stable")[:_GREEDY]]])
+    return Acquisition(partial(_errors, paths), points, float(np.exp(logarithms).sum()))
 
 
 def _zone_errors(zone: Zone, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -135,7 +135,10 @@ class Scenario:
     def using(self, names: Collection[str]) -> "Scenario":
         """Keep only these of the `extras`. A new name that nothing uses is taken for a slip."""
         for name in sorted(set(self.strangers).difference(names)):
-            raise unknown("input", name, self.model.inputs.whole.names)
+            error = unknown("input", name, self.model.inputs.whole.names)
+            raise InputError(
+                f"{error} {name!r} is not among the model's inputs, and no expression uses it."
+            )
         extras = tuple(name for name in self.extras if name in names)
         for name in set(extras).intersection(self.samples.others if self.samples else ()):
             if self.samples and not np.isfinite(self.samples.others[name]).all():

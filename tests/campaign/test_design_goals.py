@@ -95,7 +95,6 @@ def test_ngspice_confirms_the_yield_of_the_centred_filter(tmp_path, simulate, st
     cutoff, peak, stopband = measured_filters(tmp_path, parts)
     simulated = np.mean((abs(cutoff - 1000) >= 80) | (peak > 0.1) | (stopband > -27))
     (system,) = (each for each in found if each["statistic"] == "system_failure_probability")
-    print(system, simulated)
     assert system["lower"] - 0.003 < simulated < system["upper"] + 0.003  # Both are samples.
     assert simulated < 0.075
     halved = {r["input"]: r["estimate"] for r in found if r["statistic"] == "failure_if_halved"}
@@ -134,5 +133,4 @@ def test_calculix_confirms_the_lightest_bracket(tmp_path, simulate, monkeypatch)
         )
         return np.mean((stress > strength) | (sag * soft < -2))
 
-    print(goal["nominal"], [risk(k) for k in range(4)])
     assert risk(0) <= 1e-3 < min(map(risk, (1, 2, 3)))  # No bracket that is 3% lighter is safe.

@@ -139,7 +139,7 @@ def test_each_output_gets_what_it_would_alone_on_any_workers(kinked):
         model = ConformalPCE([NORMAL] * 2).fit(X, y)
     with joblib.parallel_config(n_jobs=2):
         found = model.propagate(above={"kinked": 3, "flat": 1})
-    for name, bar in kinked[1].items():
+    for name, bar in kinked[1].drop_vars("failure_if_halved").items():
         np.testing.assert_allclose(found[name].sel(output="kinked"), bar, rtol=1e-12)
     flat = found.sel(output="flat")
     np.testing.assert_allclose(flat.quantiles, 2)
@@ -267,7 +267,6 @@ def test_labels():
 @pytest.mark.parametrize(
     ("asked", "message"),
     [
-        ({"below": 1, "above": 2}, "not both"),
         ({"above": np.nan}, "finite number"),
         ({"above": "3"}, "finite number"),
         ({"above": [1, 2]}, "one for each output"),

@@ -42,13 +42,14 @@ def risk_tables(found: xr.Dataset) -> Iterator[str]:
 
 
 def risk_records(found: xr.Dataset) -> Iterator[dict[str, Any]]:
+    """A single limit has no modes. Its records all belong to an output, as programs expect."""
     kinds = {
         "system_failure_probability": "",
         "mode_probability": "mode",
         "failure_if_halved": "input",
     }
     for name, dim in kinds.items():
-        if name in found:
+        if name in found and "mode" in found.dims:
             places = [{dim: each} for each in found[dim].values.tolist()] if dim else [{}]
             for place, bar in zip(places, found[name].values.reshape(-1, 3).tolist(), strict=True):
                 yield {"statistic": name} | place | dict(zip(BOUNDS, bar, strict=True))
