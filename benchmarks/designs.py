@@ -305,7 +305,9 @@ def openturns_design(name, seed, count):
     problem = PROBLEMS[name]
     x = _drawn(problem, stats.qmc.LatinHypercube(len(problem.drawn), rng=seed).random(count))
     centre, unit, width, fits = x.mean().to_numpy(), x.std().to_numpy(), x.shape[1], {}
-    for key, y in problem.simulator(**x).items():
+    for key, values in problem.simulator(**x).items():
+        is_positive = (values > 0).all()  # An engineer would then fit the logarithm.
+        y = np.log(values) if is_positive else values
         fitter = ot.GaussianProcessFitter(
             (x.to_numpy() - centre) / unit,
             ((y - y.mean()) / y.std()).to_numpy()[:, None],
@@ -316,11 +318,12 @@ def openturns_design(name, seed, count):
         fitter.run()
         regression = ot.GaussianProcessRegression(fitter.getResult())
         regression.run()
-        fits[key] = regression.getResult().getMetaModel(), y.mean(), y.std()
+        fits[key] = regression.getResult().getMetaModel(), y.mean(), y.std(), is_positive
 
     def surrogate(**inputs):
         u = (np.column_stack([*inputs.values()]) - centre) / unit
-        return {key: mean + std * np.ravel(f(u)) for key, (f, mean, std) in fits.items()}
+        found = {key: mean + std * np.ravel(f(u)) for key, (f, mean, std, _) in fits.items()}
+        return {key: np.exp(own) if fits[key][3] else own for key, own in found.items()}
 
     return solve(name, surrogate, least(name)[0], 15 if problem.target < 0.01 else 12)
 

@@ -217,6 +217,11 @@ class Problem:
         """How much the objective differs between designs."""
         return float(stats.iqr(self._screened[1]) or np.ptp(self._screened[1]) or 1.0)
 
+    @property
+    def least_cost(self) -> float:
+        """The size against which an objective near zero is judged."""
+        return self.cost_unit / 10
+
     def starts(self) -> list[np.ndarray]:
         """The best of many designs, by each margin's mean and deviation (Cornell, 1969)."""
         designs, costs = self._screened

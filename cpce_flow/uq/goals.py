@@ -20,8 +20,6 @@ from cpce_flow.uq.targets import SYSTEM, read_targets, verdict_of
 
 # More runs move a bar by chance, so they void a verdict only beyond this many times its tolerance.
 _SLACK = 2.0
-# An objective near zero is judged against this share of how much it differs between designs.
-_OF_COST_UNIT = 0.1
 # The highest yield need not be known better than this probability of failure.
 _NEGLIGIBLE = 1e-6
 
@@ -133,7 +131,7 @@ def _towards_design(search: Search, batch: int) -> Step:
     if problem.objective is None:
         gap = (bar[2] - hoped) / (2 * max(bar[1], _NEGLIGIBLE))
     else:
-        gap = (max(sign * bar) - hoped) / max(abs(bar[1]), _OF_COST_UNIT * problem.cost_unit)
+        gap = (max(sign * bar) - hoped) / max(abs(bar[1]), problem.least_cost)
     design = {
         "nominal": problem.space.nominal(best.design),
         "objective": bar.tolist(),

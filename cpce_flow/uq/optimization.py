@@ -18,6 +18,7 @@ from cpce_flow.errors import warn
 from cpce_flow.model.model import Model
 from cpce_flow.model.progress import progress
 from cpce_flow.surrogate.kernels.compiler import one_thread
+from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq import account
 from cpce_flow.uq.account import Note
 from cpce_flow.uq.checks import Checked, answer
@@ -127,7 +128,7 @@ class Search:
         """The level at which the bars' tops hold for the design and all its rivals at once."""
         problem, best = self.problem, self._candidates[0]
         each, tail = [best, *self._rivals], (1 + self.asked_level) / 2
-        draws = np.array([problem.cost_errors(own.design[None], range(256)) for own in each])
+        draws = np.array([problem.cost_errors(own.design[None], range(DRAWS)) for own in each])
         if problem.system is not None:
             odds = np.array([own.stand_in.drawn_odds(own.design) for own in each])
             matter = (
@@ -138,11 +139,7 @@ class Search:
         draws = draws[:, np.ptp(draws[0], axis=-1) > 0]
         shares = stats.rankdata(draws, axis=-1).max(axis=0) / (draws.shape[-1] + 1)
         top = np.quantile(shares, tail, axis=-1).max(initial=tail)
-        return (
-            round(float(np.clip(2 * top - 1, self.asked_level, HIGHEST_LEVEL)), 3)
-            if top > tail
-            else self.asked_level
-        )
+        return max(round(min(float(2 * top - 1), HIGHEST_LEVEL), 3), self.asked_level)
 
     def scenario(self, design: np.ndarray) -> Scenario:
         return self.request.scope.scenario.at(self.problem.space.nominal(design))
@@ -192,17 +189,15 @@ class Search:
                 break
             trials.append(trial := self._tried(design, stand_in))
             excess = self._excess(trial.bars[:, 2])
-            expected = stand_in.values(design[None], shift)[1:, 0]
-            binds = expected + offsets > -_MARGIN
-            is_hopeless = (expected + offsets).max(initial=0) > 1 and excess.max() > 1
-            if is_hopeless or (trial.is_safe and np.all(excess[binds] > -_MARGIN * (1 + move / 2))):
+            expected = stand_in.values(design[None], shift)[1:, 0] + offsets
+            binds, is_hopeless = expected > -_MARGIN, np.any(expected > 1) and np.any(excess > 1)
+            is_tight = np.all(excess[binds] > -_MARGIN * (1 + move / 2))
+            if is_hopeless or (trial.is_safe and is_tight):
                 break
             # Later moves aim lower. The gain doubles while the bar lags, and halves once it swings.
-            aim, before = -_MARGIN * (1 + move) / 2, misses
-            misses = np.clip(excess - aim - np.maximum(expected + offsets, 0), -_SLACK, _SLACK)
-            misses = np.where(
-                binds, misses, np.maximum(excess - aim, 0) - (expected + offsets) * (excess > aim)
-            )
+            above, before = excess + _MARGIN * (1 + move) / 2, misses
+            of_binding = np.clip(above - np.maximum(expected, 0), -_SLACK, _SLACK)
+            misses = np.where(binds, of_binding, (above - expected) * (above > 0))
             gains = gains * 2.0 ** np.sign(misses * before)
             offsets = offsets + gains * misses
         return trials
@@ -228,14 +223,10 @@ class Search:
             or bool(np.all(there[1:] + offsets < _MARGIN))
             or bool(np.all(best.bars[:, 0] <= problem.targets))
         )
-        if problem.objective is None:
-            return (
-                found,
-                float(self.objective.values[0] * np.exp(min(there[0] - here[0], 0))),
-                is_safe,
-            )
-        lowest = min(problem.sign * self.objective.values)
-        return found, float(lowest + least - here[0]), is_safe
+        # The stand-in only tells by how much that design beats the lowest end of this one's bar.
+        lowest, change = min(problem.sign * self.objective.values), least - here[0]
+        value = lowest + change if problem.objective else lowest * np.exp(min(change, 0))
+        return found, float(value), is_safe
 
     @cached_property
     def objective(self) -> Checked:
@@ -268,9 +259,9 @@ class Search:
         found = []
         if problem.objective is not None and (problem.objective.columns or problem.system is None):
             x = problem.usual[0].around(design[None])[0].x
-            errors = problem.cost_errors(design[None], range(256))
+            errors = problem.cost_errors(design[None], range(DRAWS))
             own = overall(problem.objective, x, np.full(len(x), 1 / len(x)), size)
-            found.append(own._replace(size=float(10 * errors.std() / problem.cost_unit)))
+            found.append(own._replace(size=float(errors.std() / problem.least_cost)))
         if stand_in.system is not None and (risks := self.best.risks) is not None:
             x, masses = stand_in.scatter.around(design[None])[0].x, stand_in.scatter.sample.masses
             shares = problem.branch_targets

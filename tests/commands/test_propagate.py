@@ -41,7 +41,7 @@ def test_the_three_formats_give_the_librarys_numbers(model):
     asked = "propagate", model, "--quantile", 0.25, "--above", "y=1", "--level", 0.8
     found = ConformalPCE.load(model).propagate(quantiles=[0.25], above=1, level=0.8)
     table, records = frame_of(cpce(*asked, "--format", "csv")), json_of(*asked)
-    expected = np.vstack([found[name].values for name in found])
+    expected = np.vstack([found[name].values for name in found if name != "failure_if_halved"])
     assert np.array_equal(table[BOUNDS], expected)
     assert np.array_equal(pd.DataFrame(records)[BOUNDS], expected)
     assert table.estimate.tolist()[:2] == pytest.approx([1, 6**0.5], abs=0.01)

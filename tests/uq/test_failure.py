@@ -173,7 +173,7 @@ def test_suggested_runs_lie_on_the_edge_of_each_mode():
     )
     near = [abs(x.a + 0.3 * np.sin(x.c) - 2.8), abs(x.b + 0.3 * np.cos(x.c) + 2.8)]
     assert list(x) == list(NORMALS)
-    assert np.all(np.min(near, axis=0) < 0.8)
+    assert np.median(np.min(near, axis=0)) < 0.1
     assert set(np.argmin(near, axis=0)) == {0, 1}
 
 
