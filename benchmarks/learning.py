@@ -15,7 +15,7 @@ from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning
 from cpce_flow.inputs.distributions import declare_distribution
 from cpce_flow.inputs.sampling import sample
-from cpce_flow.uq.goals import is_settled, step
+from cpce_flow.uq.design.goals import is_settled, step
 from cpce_flow.uq.questions import Given
 from cpce_flow.uq.tails import Target, importance_sample, subset_simulation
 

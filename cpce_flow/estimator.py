@@ -22,9 +22,9 @@ from cpce_flow.model.model import Model
 from cpce_flow.model.settings import Settings
 from cpce_flow.runs.tables import as_arguments, is_table, point_labels, read_points, read_runs
 from cpce_flow.surrogate.recipe import Recipe
+from cpce_flow.uq.design.optimization import optimize
 from cpce_flow.uq.learning import as_table, next_runs
 from cpce_flow.uq.moments import describe
-from cpce_flow.uq.optimization import optimize
 from cpce_flow.uq.propagation import propagate
 from cpce_flow.uq.questions import Given
 from cpce_flow.uq.scenario import Samples, number_columns

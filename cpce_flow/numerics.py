@@ -57,6 +57,12 @@ def renumbered(groups: np.ndarray) -> np.ndarray:
     return np.unique(np.append(groups, -1), return_inverse=True)[1][:-1] - 1
 
 
+def resampled(x: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
+    """So many of the points, each of which stands for an equal share of the masses."""
+    totals = np.cumsum(masses if masses.any() else np.ones(len(x)))
+    return x[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
+
+
 def midrange(y: np.ndarray) -> Any:
     """The middle of each row's range. Unlike the mean, it leaves exact zeros of a constant row."""
     return (y.min(axis=-1) + y.max(axis=-1)) / 2

@@ -33,7 +33,7 @@ from cpce_flow.model.settings import Settings
 from cpce_flow.runs import tables
 from cpce_flow.runs.runs import Crashes
 from cpce_flow.surrogate.recipe import MAX_SEPARATE_OUTPUTS
-from cpce_flow.uq.goals import Step, is_settled, step
+from cpce_flow.uq.design.goals import Step, is_settled, step
 from cpce_flow.uq.questions import Given
 
 _FEWEST_RUNS = 4

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +9,12 @@ from cpce_flow.errors import counted, listed, warn
 from cpce_flow.model.diagnostics import groups_text, levels_text
 from cpce_flow.model.doubts import run_text
 from cpce_flow.model.model import Model
-from cpce_flow.uq.checks import Checked, Source
+from cpce_flow.uq.checks import Checked, Note, Source
 from cpce_flow.uq.evidence import Evidence, share_interval
-from cpce_flow.uq.failure import System, names_of
 from cpce_flow.uq.samples import Plan
-from cpce_flow.uq.scope import CRASHED
+from cpce_flow.uq.systems.modes import names_of
+from cpce_flow.uq.systems.scope import CRASHED
+from cpce_flow.uq.systems.system import System
 from cpce_flow.uq.tails import Threshold
 
 # The user is warned if more than `_MOSTLY` of a tail lies beyond the runs. For a quantile that some
@@ -36,16 +36,6 @@ _NAMED = 3
 _EXTRAPOLATES = (
     "The surrogate extrapolates there, so their bars may be too narrow. Add runs in that region."
 )
-
-
-class Note(NamedTuple):
-    """What the runs did to one bar."""
-
-    subject: str  # the output, the quantity or the failure, as a message names it
-    statistic: str
-    source: int
-    run: int  # one that contradicts the model, or −1
-    output: int  # the output whose value tells that run from the others
 
 
 def account_of_checks(

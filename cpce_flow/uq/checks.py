@@ -44,6 +44,16 @@ class Checked(NamedTuple):
     remote: np.ndarray | float = 0.0  # as in `Bars`
 
 
+class Note(NamedTuple):
+    """What the runs did to one bar."""
+
+    subject: str  # the output, the quantity or the failure, as a message names it
+    statistic: str
+    source: int
+    run: int  # one that contradicts the model, or −1
+    output: int  # the output whose value tells that run from the others
+
+
 class _Case(NamedTuple):
     """What the runs say of one bar. The functions take a level."""
 

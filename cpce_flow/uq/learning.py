@@ -22,16 +22,17 @@ from cpce_flow.model.model import Model
 from cpce_flow.model.paths import At, OutputPaths, SamplePaths
 from cpce_flow.model.progress import progress
 from cpce_flow.model.regimes import Zone
+from cpce_flow.numerics import resampled
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.surrogate.posterior import DRAWS
-from cpce_flow.uq.derived import Derived, Joint
-from cpce_flow.uq.failure import System, resampled
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.questions import Given, Request, nearest_outputs, paths_to
 from cpce_flow.uq.samples import Plan
 from cpce_flow.uq.scenario import Scenario
-from cpce_flow.uq.scope import named
 from cpce_flow.uq.statistics import spread
+from cpce_flow.uq.systems.derived import Derived, Joint
+from cpce_flow.uq.systems.scope import named
+from cpce_flow.uq.systems.system import System
 from cpce_flow.uq.tails import Tail, Threshold
 
 _MOST_RUNS = 1_000

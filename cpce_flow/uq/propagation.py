@@ -1,6 +1,6 @@
 """The statistics of a model's outputs with their error bars, as a labelled dataset."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -9,27 +9,25 @@ import numpy as np
 import xarray as xr
 
 from cpce_flow.errors import InputError, check_share, listed, warn
-from cpce_flow.expressions.evaluation import Condition, Expression
+from cpce_flow.expressions.evaluation import Condition
 from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.model.model import Model
-from cpce_flow.model.paths import At
 from cpce_flow.model.progress import progress
 from cpce_flow.model.workers import each_in_order
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.uq import account
-from cpce_flow.uq.account import Note
-from cpce_flow.uq.checks import Checked, Source, answer
-from cpce_flow.uq.derived import Derived, Joint, warn_of_open_ends
+from cpce_flow.uq.checks import Checked, Note, Source, answer
 from cpce_flow.uq.evidence import Evidence
-from cpce_flow.uq.failure import System
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.questions import Given, Request, nearest_outputs, paths_to
-from cpce_flow.uq.risks import assess, halved_variable
 from cpce_flow.uq.scenario import Scenario
-from cpce_flow.uq.scope import named
 from cpce_flow.uq.statistics import HIGHEST_LEVEL, STATISTICS, Question, Statistic, Subject
-from cpce_flow.uq.tolerances import failure_if_halved
+from cpce_flow.uq.systems.derived import quantity_subjects
+from cpce_flow.uq.systems.risks import assess, halved_variable
+from cpce_flow.uq.systems.scope import named
+from cpce_flow.uq.systems.system import System
+from cpce_flow.uq.systems.tolerances import failure_if_halved
 
 BOUNDS = ["lower", "estimate", "upper"]
 # No quantile may leave less probability than this beyond it.
@@ -196,32 +194,9 @@ def _statistics(usual: list[Subject], failing: list[Subject], fitted: Subject | 
 def _of_quantity(request: Request, name: str, question: Question) -> Answers:
     expression = request.scope.definitions.get(name) or named(name)
     usual, fitted = quantity_subjects(
-        request, expression, request.scope.scenario, question.level, question.probabilities
+        request.scope, expression, request.scope.scenario, question.level, question.probabilities
     )
     return _statistics(usual, usual, fitted)
-
-
-def quantity_subjects(
-    request: Request,
-    expression: Expression,
-    scenario: Scenario,
-    level: float,
-    probabilities: Sequence[float] | np.ndarray = (),
-) -> tuple[list[Subject], Subject | None]:
-    """The views of an expression, as in `_answers`, and that around a named solver's surrogate."""
-    joint = Joint.of(request.scope, expression.names)
-    plan, evidence = joint.plan(scenario), Evidence.of(request.model, scenario.runs_are_sample)
-    warn_of_open_ends(joint, [expression], plan)
-    own = At(plan.large.x[:, : len(request.model.inputs.names)])
-    raised = joint.changed(lambda _, paths: paths.capped_above(own) or paths)
-    is_raised = any(raised.outputs[j] is not paths for j, paths in joint.outputs.items())
-    y = Derived.of(joint, expression).at_runs
-    question = Question(plan, evidence, y, level, np.asarray(probabilities))
-    views = [
-        Subject(Derived.of(each, expression), question) for each in [joint, raised][: 1 + is_raised]
-    ]
-    fitted = joint.as_fitted()
-    return views, Subject(Derived.of(fitted, expression), question) if fitted else None
 
 
 def _of_limits(

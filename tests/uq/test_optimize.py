@@ -8,8 +8,8 @@ from scipy import stats
 
 from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning, InputError
-from cpce_flow.uq.descent import descend
-from cpce_flow.uq.goals import Step, is_settled
+from cpce_flow.uq.design.descent import descend
+from cpce_flow.uq.design.goals import Step, is_settled
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpce_flow.errors.CpceWarning")
 

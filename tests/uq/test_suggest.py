@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 
 from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning, InputError
-from cpce_flow.uq.goals import Step, is_settled
+from cpce_flow.uq.design.goals import Step, is_settled
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpce_flow.errors.CpceWarning")
 

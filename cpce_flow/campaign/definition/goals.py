@@ -11,7 +11,7 @@ from cpce_flow.expressions.parsing import mentions, parse
 from cpce_flow.formats.readers.lines import NUMBER
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.nominal import nominal_range
-from cpce_flow.uq.targets import check_aims, read_targets
+from cpce_flow.uq.design.targets import check_aims, read_targets
 
 # Unless the goal has its own tolerance, a design's objective is within this share of the best.
 _DESIGN_TOLERANCE = 0.02

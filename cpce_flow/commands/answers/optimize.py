@@ -19,7 +19,7 @@ from cpce_flow.errors import Answer, holding_warnings
 from cpce_flow.formats.inputs import inputs_text
 from cpce_flow.formats.printing import records_csv, records_json, text_table
 from cpce_flow.report.words import level_text
-from cpce_flow.uq.optimization import optimize
+from cpce_flow.uq.design.optimization import optimize
 from cpce_flow.uq.propagation import BOUNDS
 from cpce_flow.uq.questions import Given
 from cpce_flow.uq.scenario import Scenario

@@ -26,7 +26,7 @@ from cpce_flow.report.model.page import write_report
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.page import prepare_destinations
 from cpce_flow.report.threshold import Threshold
-from cpce_flow.uq.optimization import read_targets
+from cpce_flow.uq.design.targets import read_targets
 from cpce_flow.uq.questions import Given, Request
 from cpce_flow.uq.scenario import Scenario
 

@@ -15,7 +15,7 @@ from cpce_flow.expressions.evaluation import (
     operands,
 )
 from cpce_flow.report.model.answers import Answers
-from cpce_flow.uq.scope import CRASHED, Scope
+from cpce_flow.uq.systems.scope import CRASHED, Scope
 from cpce_flow.uq.tails import Threshold
 
 

@@ -15,7 +15,7 @@ from cpce_flow.report.model.review.steps import Step, next_steps
 from cpce_flow.report.model.review.verdict import FAIL, UNDECIDED, Row, Verdict, target_text
 from cpce_flow.report.page import Picture, picture
 from cpce_flow.report.words import in_words, plain, with_bar, yield_bar
-from cpce_flow.uq.failure import names_of
+from cpce_flow.uq.systems.modes import names_of
 
 _MOST_MODES = 20
 

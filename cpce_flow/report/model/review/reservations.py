@@ -10,8 +10,8 @@ from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.words import in_words, percentage, with_bar
 from cpce_flow.uq.evidence import share_interval
-from cpce_flow.uq.failure import names_of
-from cpce_flow.uq.scope import CRASHED
+from cpce_flow.uq.systems.modes import names_of
+from cpce_flow.uq.systems.scope import CRASHED
 
 # These warnings of `propagate` do not bear on a probability of failure, or the headline has them.
 _HARMLESS = ("withheld-indices", "open-design")

@@ -1,6 +1,6 @@
 """The best nominal values whose probability of failure meets its target at the top of its bar.
 
-`design.py` finds candidates. The best one is then moved until the very bar that `propagate` gives
+`problem.py` finds candidates. The best one is then moved until the very bar that `propagate` gives
 meets the target. That bar has a higher level than was asked for, since a search favours the designs
 at which the surrogate happens to err on the safe side.
 """
@@ -11,37 +11,29 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy import special, stats
 
-from cpce_flow.errors import warn
-from cpce_flow.model.model import Model
-from cpce_flow.model.progress import progress
-from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.surrogate.posterior import DRAWS
-from cpce_flow.uq import account
-from cpce_flow.uq.account import Note
 from cpce_flow.uq.checks import Checked, answer
-from cpce_flow.uq.derived import Derived, Joint
-from cpce_flow.uq.design import (
+from cpce_flow.uq.design.problem import (
     Constraint,
     Problem,
     Solution,
-    Space,
     StandIn,
     by_deviations,
     by_draw,
     is_apart,
 )
-from cpce_flow.uq.failure import System
+from cpce_flow.uq.design.space import Space
+from cpce_flow.uq.design.targets import SYSTEM, check_aims, read_targets
 from cpce_flow.uq.learning import CANDIDATES, Acquisition, choose, near_edge, overall, steering_plan
-from cpce_flow.uq.plans import make_plan
-from cpce_flow.uq.propagation import BOUNDS, check_level, input_coordinates, quantity_subjects
-from cpce_flow.uq.questions import Given, Request
-from cpce_flow.uq.risks import Risks, assess
+from cpce_flow.uq.propagation import check_level
+from cpce_flow.uq.questions import Request
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.statistics import HIGHEST_LEVEL
-from cpce_flow.uq.targets import SYSTEM, check_aims, read_targets
+from cpce_flow.uq.systems.derived import Derived, Joint, quantity_subjects
+from cpce_flow.uq.systems.risks import Risks, assess
+from cpce_flow.uq.systems.system import System
 
 # The rivals of the chosen design are those that these draws of the surrogate's error would choose.
 _RIVAL_DRAWS = range(0, 12, 2)
@@ -52,8 +44,6 @@ _SAME = 0.1
 _MOVES, _MARGIN = 8, 0.1
 # A constraint has no say in the level or in a move if its log-odds lie this far below the target's.
 _SLACK = 3.0
-# So many runs are named if no design can be shown safe.
-_SUGGESTED = 8
 
 
 class Trial(NamedTuple):
@@ -98,7 +88,7 @@ class Search:
         return Problem(Space(scope.scenario), system, objective, sign, constraints)
 
     @cached_property
-    def _candidates(self) -> list[Solution]:
+    def candidates(self) -> list[Solution]:
         """The distinct local solutions for the surrogate with its error, the best first."""
         problem, shift = self.problem, by_deviations(_deviations(self.asked_level))
         found: list[Solution] = []
@@ -119,14 +109,14 @@ class Search:
         """The best designs if the simulator were as some draws say (Thompson, 1933)."""
         found = []
         for shift in map(by_draw, _RIVAL_DRAWS):
-            each = (Solution(own.solve(start, shift), own) for start, own in self._candidates)
+            each = (Solution(own.solve(start, shift), own) for start, own in self.candidates)
             found.append(min(each, key=lambda own: own.stand_in.merit(own.design, shift)))
         return found
 
     @cached_property
     def level(self) -> float:
         """The level at which the bars' tops hold for the design and all its rivals at once."""
-        problem, best = self.problem, self._candidates[0]
+        problem, best = self.problem, self.candidates[0]
         each, tail = [best, *self._rivals], (1 + self.asked_level) / 2
         draws = np.array([problem.cost_errors(own.design[None], range(DRAWS)) for own in each])
         if problem.system is not None:
@@ -162,7 +152,7 @@ class Search:
     def best(self) -> Trial:
         """The best design that is safe, or else the one that misses its targets least."""
         trials: list[Trial] = []
-        for candidate in self._candidates:
+        for candidate in self.candidates:
             to_beat = min((self._cost(each) for each in trials if each.is_safe), default=np.inf)
             is_rival = (
                 self.problem.objective and self.problem.costs(candidate.design[None]) < to_beat
@@ -214,7 +204,7 @@ class Search:
         offsets = np.where(
             here[1:] > -_SLACK, np.clip(self._excess(best.bars[:, 0]) - here[1:], -1, 0), 0
         )
-        each = [Solution(own.solve(start, shift, offsets), own) for start, own in self._candidates]
+        each = [Solution(own.solve(start, shift, offsets), own) for start, own in self.candidates]
         found = min(each, key=lambda own: own.stand_in.merit(own.design, shift, offsets))
         there = found.stand_in.values(found.design[None], shift)[:, 0]
         least = min(there[0], here[0]) if best.is_safe else there[0]
@@ -235,7 +225,7 @@ class Search:
             assert risks is not None
             return risks.system
         scenario, expression = self.scenario(self.best.design), request.objective.expression
-        views, fitted = quantity_subjects(request, expression, scenario, self.level)
+        views, fitted = quantity_subjects(request.scope, expression, scenario, self.level)
         return answer("mean", views, fitted)
 
     def next_runs(self, count: int) -> np.ndarray:
@@ -274,102 +264,3 @@ class Search:
 
 def _deviations(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
-
-
-@one_thread()
-def optimize(model: Model, given: Given, probability: Any, level: float) -> xr.Dataset:
-    """As `ConformalPCE.optimize`."""
-    search = Search.of(Request.of(model, given), probability, level)
-    with progress("stages of the search", 4) as advance:
-        for stage in "_candidates", "level", "best":
-            getattr(search, stage)
-            advance()
-        return _labelled(search)
-
-
-def _labelled(search: Search) -> xr.Dataset:
-    best, request, model = search.best, search.request, search.request.model
-    scenario, chosen = search.scenario(best.design), search.problem.space.nominal(best.design)
-    plan, risks, objective = make_plan(scenario, 1), best.risks, search.objective
-    means = dict(zip(scenario.names, plan.large.drawn_masses @ plan.large.x, strict=True))
-    means |= {
-        name: float(own.mean()) for name, own in scenario.distributions.items() if name in means
-    }
-    nominal = [np.nan if n in scenario.labels else chosen.get(n, means[n]) for n in scenario.names]
-    what = (
-        f"mean of {request.objective.expression.text}"
-        if request.objective
-        else "probability of failure"
-    )
-    variables: dict[str, Any] = {
-        "nominal": ("input", nominal, {"long_name": "chosen nominal value, or else the mean"}),
-        "objective": ("bound", objective.values, {"long_name": what}),
-    }
-    coords = {"bound": BOUNDS, "chosen": ("input", [name in chosen for name in scenario.names])}
-    notes = [Note("the objective", "mean", int(objective.source), -1, 0)] * bool(request.objective)
-    account.warn_of_evidence(model, plan)
-    if risks is not None:
-        variables |= risks.variables
-        notes += risks.notes
-        account.warn_of_remote_failure(risks.system, risks.is_divided)
-    _warn_of_crashes(search, scenario)
-    sentences = [
-        account.assumption(model, plan),
-        *_account_of_level(search),
-        *account.account_of_crashes(model, search.problem.system, search.asked_level),
-        *account.account_of_checks(model, None, notes),
-    ]
-    if not best.is_safe:
-        sentences.insert(0, verdict := _verdict(search))
-        warn("no-safe-design", verdict)
-        about = {"long_name": "the next runs to make, with labels as their numbers"}
-        rest = [(0, 0), (0, len(scenario.extras))]
-        runs = np.pad(search.next_runs(_SUGGESTED), rest, constant_values=np.nan)
-        variables["suggested"] = ("run", "input"), runs, about
-    attrs = {
-        "feasible": best.is_safe,
-        "level": float(search.asked_level),
-        "adjusted_level": search.level,
-        "guarantee": "none",
-        "assumption": " ".join(sentences),
-    }
-    return xr.Dataset(variables, coords | input_coordinates(scenario), attrs)
-
-
-def _account_of_level(search: Search) -> list[str]:
-    text = (
-        f"The design is the best of many, so its bars have the level {search.level:g} in place of "
-        f"{search.asked_level:g}."
-    )
-    return [text] * (search.level > search.asked_level)
-
-
-def _verdict(search: Search) -> str:
-    rows = zip(search.targets.items(), search.best.bars, strict=True)
-    misses = [
-        f"{'the system' if name is SYSTEM else repr(name)} may fail with {bar[2]:.2g}, and "
-        f"{target:g} is allowed"
-        for (name, target), bar in rows
-        if bar[2] > target
-    ]
-    advice = (
-        "The surrogate's error leaves room for one: make the suggested runs, and fit again."
-        if search.hoped[2]
-        else "The model says that there is none: widen the ranges, tighten a tolerance or relax "
-        "the target. The suggested runs would test that."
-    )
-    return f"No design can be shown safe. In the safest, {'; '.join(misses[:3])}. {advice}"
-
-
-def _warn_of_crashes(search: Search, scenario: Scenario) -> None:
-    """A probability for the runs that finish says little if more runs crash than may fail."""
-    system, model = search.problem.system, search.request.model
-    if model.crashes is None or (system is not None and system.counts_crashes):
-        return
-    share = 1 - float(np.median(make_plan(scenario, 1).finishing[1]))
-    if share > min(search.targets.values(), default=0.01):
-        warn(
-            "crashed-runs",
-            f"About {share:.2g} of the runs of this design would crash, and no mode counts that. "
-            "If a crash is a failure, add the mode 'crashed'.",
-        )

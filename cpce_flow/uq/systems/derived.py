@@ -17,10 +17,12 @@ from cpce_flow.model.paths import BLURRED_WIDTH, At, OutputPaths, Points, batche
 from cpce_flow.model.regimes import Zone
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS, antithetic
+from cpce_flow.uq.evidence import Evidence
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.samples import Plan
 from cpce_flow.uq.scenario import Scenario
-from cpce_flow.uq.scope import CRASHED, KEPT_OUTPUTS, Scope, Values
+from cpce_flow.uq.statistics import Question, Subject
+from cpce_flow.uq.systems.scope import CRASHED, KEPT_OUTPUTS, Scope, Values
 
 Formula = Callable[[Values], np.ndarray]
 # It gives an output's values at some points, from the normal variates of its noise.
@@ -260,6 +262,29 @@ class Derived:
 
     def uncapped(self) -> "Derived":
         return replace(self, joint=self.joint.changed(lambda _, paths: paths.uncapped()))
+
+
+def quantity_subjects(
+    scope: Scope,
+    expression: Expression,
+    scenario: Scenario,
+    level: float,
+    probabilities: Sequence[float] | np.ndarray = (),
+) -> tuple[list[Subject], Subject | None]:
+    """The `views` and the `named` that `answer` takes. A second view has a higher cap."""
+    joint = Joint.of(scope, expression.names)
+    plan, evidence = joint.plan(scenario), Evidence.of(scenario.model, scenario.runs_are_sample)
+    warn_of_open_ends(joint, [expression], plan)
+    own = At(plan.large.x[:, : len(scenario.model.inputs.names)])
+    raised = joint.changed(lambda _, paths: paths.capped_above(own) or paths)
+    is_raised = any(raised.outputs[j] is not paths for j, paths in joint.outputs.items())
+    y = Derived.of(joint, expression).at_runs
+    question = Question(plan, evidence, y, level, np.asarray(probabilities))
+    views = [
+        Subject(Derived.of(each, expression), question) for each in [joint, raised][: 1 + is_raised]
+    ]
+    fitted = joint.as_fitted()
+    return views, Subject(Derived.of(fitted, expression), question) if fitted else None
 
 
 def _finite(expression: Expression, values: Values) -> np.ndarray:

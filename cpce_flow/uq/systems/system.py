@@ -1,29 +1,21 @@
-"""The ways in which a design fails, and the probability of each and of any.
+"""The samples and the paths on which the probability of each mode, and of any, is taken."""
 
-A mode is a condition. Its margin is positive where it holds: each comparison gives a difference in
-units of its own spread, `or` takes the largest of those, and `and` the least. The margin's paths
-are then treated as those of an output with the threshold zero.
-"""
-
-import ast
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from cpce_flow.errors import InputError
-from cpce_flow.expressions.evaluation import LEAST_MARGIN, Condition, Expression, Limit, condition
-from cpce_flow.expressions.parsing import mistake
-from cpce_flow.numerics import slices
+from cpce_flow.expressions.evaluation import Condition, Limit
+from cpce_flow.numerics import resampled, slices
 from cpce_flow.uq.checks import Checked, answer
-from cpce_flow.uq.derived import Derived, Joint, undefined
 from cpce_flow.uq.evidence import Evidence
 from cpce_flow.uq.samples import Plan, Sample, SmallSample, with_draws
 from cpce_flow.uq.scenario import Scenario
-from cpce_flow.uq.scope import CRASHED, Function, Scope, Values, named
 from cpce_flow.uq.statistics import STATISTICS, Question, Subject
+from cpce_flow.uq.systems.derived import Derived, Joint, undefined
+from cpce_flow.uq.systems.modes import UNDECIDED, Margin, names_of
+from cpce_flow.uq.systems.scope import CRASHED, Scope
 from cpce_flow.uq.tails import (
     PLAIN_SHARE,
     Tail,
@@ -35,9 +27,6 @@ from cpce_flow.uq.tails import (
 )
 
 FAILS = Threshold(0.0, 1)
-# The margin of a comparison that has no value. It lies between those of false and true ones, as in
-# Kleene's logic, and so counts as a failure unless the other comparisons decide.
-_UNDECIDED = LEAST_MARGIN / 10
 # It is an error if more than this share of a probability is undecided.
 _MOST_UNDECIDED = 0.05
 # At most this many branches get a search of their own, or that many among many outputs.
@@ -52,80 +41,6 @@ _OF_ERROR = 0.1
 _TRIED = np.sinh(np.linspace(-7, 7, 281)) / 10
 # That is done for the comparisons that use at most this many outputs.
 _FEW_OUTPUTS = 8
-
-
-def read_modes(failure: Any, scope: Scope) -> dict[str, Condition]:
-    """From one text, a list of them, or a dict of them by name."""
-    if failure is None:
-        return {}
-    is_list = isinstance(failure, Iterable) and not isinstance(failure, str | Mapping)
-    texts = failure if isinstance(failure, Mapping) else None
-    if texts is None:
-        texts = {str(each).strip(): each for each in (failure if is_list else [failure])}
-    if not texts:
-        raise InputError("failure is empty. Give a condition, such as 'stress > 200', or None.")
-    modes = {}
-    for name, text in texts.items():
-        what = "The failure" if name == str(text).strip() else f"The failure {name!r}"
-        expression = scope.parse(text, what, [CRASHED])
-        modes[str(name)] = _as_condition(expression, scope)
-    return modes
-
-
-def _as_condition(expression: Expression, scope: Scope) -> Condition:
-    text, flags = expression.text, []
-
-    def of_number(number: Expression) -> Condition:
-        name = number.tree.id if isinstance(number.tree, ast.Name) else ""
-        if name == CRASHED and name not in scope.known:
-            flags.append(limit := Limit(number))
-            return Condition((limit,))
-        if isinstance(each := scope.quantities.get(name), Function) and each.is_condition:
-            excess = ast.BinOp(number.tree, ast.Sub(), ast.Constant(0.5))
-            return Condition((Limit(Expression(text, excess)),))
-        is_own = any(node is number.tree for node in ast.walk(expression.tree))
-        raise mistake(
-            text,
-            number.tree.col_offset if is_own else 0,
-            "This is a number, and a failure needs a condition, such as `stress > 200`.",
-        )
-
-    found = condition(expression, of_number, scope.definitions)
-    uses = sum(CRASHED in limit.excess.names for limit in found.limits)
-    if uses > len(flags) and CRASHED not in scope.known:
-        advice = f"{CRASHED!r} is a condition. Join it to others with and, or and not."
-        raise mistake(text, text.index(CRASHED), advice)
-    return found
-
-
-def beyond(name: str, threshold: Threshold) -> Condition:
-    excess = ast.BinOp(named(name).tree, ast.Sub(), ast.Constant(threshold.value))
-    tree = excess if threshold.side > 0 else ast.UnaryOp(ast.USub(), excess)
-    return Condition((Limit(Expression(name, tree)),))
-
-
-def names_of(conditions: Iterable[Condition]) -> list[str]:
-    each = (limit.excess.names for own in conditions for limit in own.limits)
-    return list(dict.fromkeys(name for names in each for name in names))
-
-
-@dataclass(frozen=True)
-class Margin:
-    condition: Condition
-    units: Mapping[Limit, float]
-    # These limits are on outputs. If crashes are counted, a crashed run passes none of them.
-    need_results: frozenset[Limit]
-
-    def __call__(self, values: Values) -> np.ndarray:
-        def of_limit(limit: Limit) -> np.ndarray:
-            margin = limit.margin(values, self.units[limit])
-            if np.isnan(margin.sum()):
-                margin = np.where(np.isnan(margin), _UNDECIDED, margin)
-            if limit not in self.need_results:
-                return margin
-            return np.where(values[CRASHED] > 0, np.minimum(margin, -values[CRASHED]), margin)
-
-        return self.condition.margin(of_limit)
 
 
 @dataclass(frozen=True)
@@ -303,17 +218,11 @@ class System:
         return large, small, blind
 
     def _refuse_undecided(self, condition: Condition, tail: Tail) -> None:
-        undecided = tail.draws == _UNDECIDED
+        undecided = tail.draws == UNDECIDED
         mass = np.mean(tail.small.masses * undecided, axis=1).sum()
         if mass > _MOST_UNDECIDED * max(tail.beyond_masses(0.0).sum(), 1e-7):
             text = " or ".join(dict.fromkeys(limit.excess.text for limit in condition.limits))
             raise undefined(text, self.scope, tail.small.sample.x, undecided)
-
-
-def resampled(x: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
-    """So many of the points, each of which stands for an equal share of the masses."""
-    totals = np.cumsum(masses if masses.any() else np.ones(len(x)))
-    return x[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
 
 
 def _views(whole: Condition, scope: Scope) -> list[dict[int, str]]:

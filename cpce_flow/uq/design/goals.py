@@ -8,15 +8,15 @@ import numpy as np
 from cpce_flow.model.model import Model
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.uq.checks import Checked, Source, answer
+from cpce_flow.uq.design.search import Search
+from cpce_flow.uq.design.targets import SYSTEM, read_targets, verdict_of
 from cpce_flow.uq.evidence import Evidence
-from cpce_flow.uq.failure import System
 from cpce_flow.uq.learning import CANDIDATES, choose, near_failure, near_threshold, steering_plan
-from cpce_flow.uq.optimization import Search
 from cpce_flow.uq.questions import Given, Request, paths_to
-from cpce_flow.uq.risks import assess
 from cpce_flow.uq.statistics import Question, Subject
+from cpce_flow.uq.systems.risks import assess
+from cpce_flow.uq.systems.system import System
 from cpce_flow.uq.tails import Threshold
-from cpce_flow.uq.targets import SYSTEM, read_targets, verdict_of
 
 # More runs move a bar by chance, so they void a verdict only beyond this many times its tolerance.
 _SLACK = 2.0

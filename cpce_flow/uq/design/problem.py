@@ -1,39 +1,31 @@
 """Search the nominal values for the best design that is safe, on a smooth and cheap stand-in.
 
-A design is a point of the unit cube. Around one design, an importance sample of the scatter is
-drawn near each branch of failure. The same scores then serve all designs nearby, and a logistic
-kernel in place of the count makes the probability smooth, so that a descent can follow it. Sampling
-and solving take turns, as in the decoupled methods (Du and Chen, 2004).
+Around one design, an importance sample of the scatter is drawn near each branch of failure. The
+same scores then serve all designs nearby, and a logistic kernel in place of the count makes the
+probability smooth, so that a descent can follow it. Sampling and solving take turns, as in the
+decoupled methods (Du and Chen, 2004).
 
 The surrogate's error enters as a shift of each margin: by its pessimistic or its optimistic size,
-or by one draw of it. `optimization.py` then corrects the stand-in by the true error bars.
+or by one draw of it. `search.py` then corrects the stand-in by the true error bars.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special, stats
+from scipy import special, stats
 
-from cpce_flow.expressions.evaluation import Condition
-from cpce_flow.inputs.nominal import at_nominal
-from cpce_flow.inputs.sampling import DESIGNS, InputMap
-from cpce_flow.model.paths import At
+from cpce_flow.expressions.evaluation import LEAST_MARGIN, Condition
+from cpce_flow.inputs.sampling import DESIGNS
 from cpce_flow.surrogate.posterior import DRAWS
-from cpce_flow.uq.derived import Derived
-from cpce_flow.uq.descent import descend, merit
-from cpce_flow.uq.failure import System
-from cpce_flow.uq.plans import make_plan
-from cpce_flow.uq.samples import Sample
-from cpce_flow.uq.scenario import Scenario
+from cpce_flow.uq.design.descent import descend, merit
+from cpce_flow.uq.design.space import Scatter, Space
+from cpce_flow.uq.systems.derived import Derived
+from cpce_flow.uq.systems.system import System
 from cpce_flow.uq.tails import Target, importance_sample, subset_simulation, tail_height
 
-# Each input is tabulated for these nominal values in its range, and at these normal scores.
-_NODES, _SCORES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2, np.linspace(-8, 8, 321)
-# Nominal values are rounded to about this share of their range.
-_FINEST = 1e-4
 # This many designs are screened on so many points each. At most that many of them become starts,
 # which lie at least so far apart in some input.
 _SCREENED, _SCREENING_POINTS, _STARTS, _APART = 256, 64, 3, 0.3
@@ -45,6 +37,8 @@ _POINTS, _FEWEST_POINTS, _MOST_POINTS = 256, 512, 4096
 _MEAN_POINTS, _ERROR_POINTS, _ERROR_DRAWS = 128, 12, range(64)
 # The width of the logistic kernel, in standard deviations of a margin.
 _KERNEL = 0.1
+# The kernel is all but 0 or 1 at this margin.
+_CLEAR = 10.0
 # A margin's unit is at least this share of its spread over all designs.
 _LEAST_UNIT = 1e-3
 # Log-odds times this factor vary about as much as the objective does in its own unit.
@@ -60,74 +54,6 @@ def by_deviations(count: float) -> Shift:
 
 def by_draw(draw: int) -> Shift:
     return lambda errors: errors[..., draw]
-
-
-@dataclass(frozen=True)
-class Space:
-    """The designs of a scenario that has nominal values to be chosen."""
-
-    scenario: Scenario
-
-    @property
-    def size(self) -> int:
-        return len(self.scenario.ranges)
-
-    def nominal(self, design: np.ndarray) -> dict[str, float]:
-        found = {}
-        for (name, (low, high)), share in zip(self.scenario.ranges.items(), design, strict=True):
-            digits = -int(np.floor(np.log10((high - low) * _FINEST)))
-            found[name] = min(max(round(low + float(share) * (high - low), digits), low), high)
-        return found
-
-    @cached_property
-    def _middle(self) -> InputMap:
-        return make_plan(self.scenario.at(self.nominal(np.full(self.size, 0.5))), 1).input_map
-
-    @cached_property
-    def _tables(self) -> dict[int, np.ndarray]:
-        """For the column of each input to be chosen, its quantiles in shape (nodes, scores)."""
-        tails, found = special.ndtr(-np.abs(_SCORES)), {}
-        for name, span in self.scenario.ranges.items():
-            own = self.scenario.distributions[name]
-            each = [at_nominal(own, value) for value in np.interp(_NODES, [0, 1], span)]
-            table = [np.where(_SCORES < 0, one.ppf(tails), one.isf(tails)) for one in each]
-            found[self.scenario.names.index(name)] = np.array(table)
-        return found
-
-    @cached_property
-    def _weights(self) -> Callable[[np.ndarray], np.ndarray]:
-        """It gives the weight of each node in the quantiles for a nominal value."""
-        return interpolate.make_interp_spline(_NODES, np.eye(len(_NODES)), k=3)
-
-    def input_map(self, design: np.ndarray) -> InputMap:
-        quantiles = list(self._middle.quantiles)
-        for (j, table), weights in zip(self._tables.items(), self._weights(design), strict=True):
-            quantiles[j] = interpolate.make_interp_spline(_SCORES, weights @ table, k=1)
-        return replace(self._middle, quantiles=tuple(quantiles))
-
-    def scattered(self, sample: Sample) -> "Scatter":
-        coupled = self._middle.coupled(sample.scores)
-        at_nodes = {
-            j: np.array([np.interp(coupled[:, j], _SCORES, row) for row in table])
-            for j, table in self._tables.items()
-        }
-        return Scatter(self._middle.at(coupled), at_nodes, self._weights, sample)
-
-
-class Scatter(NamedTuple):
-    """One sample of normal scores, which gives points around any design."""
-
-    x: np.ndarray  # (points, inputs), around the middle of the ranges
-    at_nodes: Mapping[int, np.ndarray]  # by column, in shape (nodes, points)
-    weights: Callable[[np.ndarray], np.ndarray]
-    sample: Sample
-
-    def around(self, designs: np.ndarray) -> tuple[At, np.ndarray]:
-        """The points of one design after another, and the variates of their noise."""
-        x = np.tile(self.x, (len(designs), 1))
-        for (j, values), shares in zip(self.at_nodes.items(), designs.T, strict=True):
-            x[:, j] = np.ravel(self.weights(shares) @ values)
-        return At(x), np.tile(self.sample.variates, (len(designs), 1))
 
 
 class Constraint(NamedTuple):
@@ -229,9 +155,7 @@ class Problem:
         if self.system is not None:
             system = self._smooth
             scatter = self.space.scattered(system.plan.few(_SCREENING_POINTS))
-            margins = [system.margin(branch) for branch in self.branches]
-            heights = system.views[0].estimate(margins, *scatter.around(designs))
-            heights = heights.reshape(len(margins), len(designs), -1)
+            heights = _heights(system, scatter, designs)
             indices = -heights.mean(axis=2) / (heights.std(axis=2) + _LEAST_UNIT)
             wanted = -special.ndtri(self.branch_targets)[:, None]
             shortfalls += np.maximum(wanted - indices, 0).max(axis=0)
@@ -273,6 +197,14 @@ class Problem:
         return Solution(design, stand_in)
 
 
+def _heights(system: System, scatter: Scatter, designs: np.ndarray) -> np.ndarray:
+    margins = [system.margin(branch) for branch in system.whole.branches]
+    found = system.views[0].estimate(margins, *scatter.around(designs))
+    # An exact tie, as of a label, holds or does not. The kernel would count it as half of each.
+    found = np.where(found == 0, -_CLEAR, np.where(found == LEAST_MARGIN, _CLEAR, found))
+    return found.reshape(len(margins), len(designs), -1)
+
+
 class Solution(NamedTuple):
     design: np.ndarray
     stand_in: "StandIn"  # the one for the designs around it
@@ -295,9 +227,7 @@ class StandIn:
     def heights(self, designs: np.ndarray) -> np.ndarray:
         """The margins, in shape (branches, designs, points)."""
         assert self.system is not None
-        margins = [self.system.margin(branch) for branch in self.problem.branches]
-        found = self.system.views[0].estimate(margins, *self.scatter.around(designs))
-        return found.reshape(len(margins), len(designs), -1)
+        return _heights(self.system, self.scatter, designs)
 
     def errors(self, designs: np.ndarray, draws: range = _ERROR_DRAWS) -> np.ndarray:
         """The mean error of each margin along its edge, in shape (branches, designs, draws)."""

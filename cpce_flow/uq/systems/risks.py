@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from cpce_flow.expressions.evaluation import Condition
-from cpce_flow.uq.account import Note
-from cpce_flow.uq.checks import Checked
-from cpce_flow.uq.derived import warn_of_open_ends
-from cpce_flow.uq.failure import System, names_of
+from cpce_flow.uq.checks import Checked, Note
 from cpce_flow.uq.statistics import Subject
-from cpce_flow.uq.tolerances import failure_if_halved
+from cpce_flow.uq.systems.derived import warn_of_open_ends
+from cpce_flow.uq.systems.modes import names_of
+from cpce_flow.uq.systems.system import System
+from cpce_flow.uq.systems.tolerances import failure_if_halved
 
 
 @dataclass(frozen=True)

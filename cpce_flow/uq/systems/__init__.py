@@ -1,0 +1,1 @@
+"""Quantities and failures: functions of several outputs and of the inputs, with their bars."""
