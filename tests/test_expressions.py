@@ -33,6 +33,10 @@ def value(text, volts=(0, 4, 6, 4.5, 5), **values):
         ("first(volts >= 0)", 0),
         ("first(volts > 9)", 8),
         ("first(volts < 5 and time > 2)", 2 + 2 * 2 / 3),
+        ("first(1 < volts < 2)", 0.25),
+        ("last(abs(volts - 1.5) < 0.5)", 0.5),
+        ("first(volts == 5)", 1.5),
+        ("first(1 > 2 or volts > 5 and 2 > 1)", 1.5),
         ("last(abs(volts - 5) > 0.25)", 6),
         ("last(volts > 9)", 0),
         ("last(volts > 1)", 8),
@@ -41,7 +45,7 @@ def value(text, volts=(0, 4, 6, 4.5, 5), **values):
     ],
 )
 def test_functions_of_a_curve(text, expected):
-    assert value(text) == pytest.approx(expected, abs=0.4 if " and " in text else 1e-12)
+    assert value(text) == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize("text", ["at(volts, 9)", "max(log(volts))", "first(1 / volts > 9)"])

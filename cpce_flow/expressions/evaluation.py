@@ -1,11 +1,12 @@
 """The value of a checked expression, and how far a condition is from holding.
 
-Values are numbers or arrays. A curve has one more axis than the others, which comes first.
+Values are numbers or arrays. Those of a curve have three axes, with its places first, and all
+others then have two or none.
 """
 
 import ast
 import functools
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ import numpy as np
 
 # A margin is at least this large wherever its condition holds, also in single precision.
 LEAST_MARGIN = 1e-30
+# Two limits begin to hold at the same place if those lie within this share of a step.
+_ROUNDING_SHARE = 1e-9
 
 
 def _each_of(function: np.ufunc) -> Callable[..., Any]:
@@ -59,16 +62,6 @@ def _row(curve: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.asarray(np.take_along_axis(curve, rows[None], 0)[0])
 
 
-def _first(axis: np.ndarray, margins: np.ndarray) -> np.ndarray:
-    """Where the margin first rises above zero, by linear interpolation, or else the axis's end."""
-    holds = margins > 0
-    after = holds.argmax(axis=0)
-    before = np.maximum(after - 1, 0)
-    low, high = _row(margins, before), _row(margins, after)
-    share = np.where(after > 0, low / (low - high), 0)
-    return np.where(_row(holds, after), axis[before] + share * np.diff(axis)[before], axis[-1])
-
-
 def _at(axis: np.ndarray, curve: np.ndarray, place: np.ndarray) -> np.ndarray:
     steps = np.interp(place, axis, np.arange(len(axis)), left=np.nan, right=np.nan)
     shape = np.broadcast_shapes(curve.shape[1:], steps.shape)
@@ -78,15 +71,63 @@ def _at(axis: np.ndarray, curve: np.ndarray, place: np.ndarray) -> np.ndarray:
     return np.asarray(low + (steps - before) * (_row(curve, before + 1) - low))
 
 
-# These make one number of a curve, and take its rising axis first. `first` and `last` take the
-# margin of a condition along it.
+def _first(axis: np.ndarray, own: "Condition", margins: Mapping["Limit", np.ndarray]) -> np.ndarray:
+    """Where the condition first holds, if each margin is straight between the places.
+
+    If it never does, that is the end of the axis.
+    """
+    steps: Any = len(axis) - 1.0
+    for branch in own.branches:
+        each = np.broadcast_arrays(
+            *(margins[limit] for limit in branch.limits), axis[:, None, None]
+        )
+        found = _rises(each[0]) if len(each) == 2 else _rises_together(branch, each[:-1])
+        steps = np.minimum(steps, found)
+    return np.interp(steps, np.arange(len(axis)), axis)
+
+
+def _rises(margins: np.ndarray) -> np.ndarray:
+    """After how many steps along the curve one margin is first positive."""
+    after = (margins > 0).argmax(axis=0)
+    low, high = _row(margins, np.maximum(after - 1, 0)), _row(margins, after)
+    return np.where(high > 0, np.where(after > 0, after - high / (high - low), 0), np.inf)
+
+
+def _rises_together(own: "Condition", margins: Sequence[np.ndarray]) -> np.ndarray:
+    """The same for several limits, which may hold together only between two places.
+
+    That begins at the start of the curve, or where one of them begins to hold.
+    """
+    of = dict(zip(own.limits, margins, strict=True))
+    found = np.where(own.margin(lambda limit: of[limit][0]) > 0, 0, np.inf)
+
+    def between(shares: np.ndarray, limit: Limit) -> np.ndarray:
+        change = np.diff(of[limit], axis=0)
+        return np.asarray(of[limit][:-1] + shares * change + _ROUNDING_SHARE * np.abs(change))
+
+    for each in margins:
+        rises = (each[:-1] <= 0) & (each[1:] > 0)
+        shares = np.where(rises, -each[:-1] / np.diff(each, axis=0), 0)
+        holds = rises & (own.margin(functools.partial(between, shares)) > 0)
+        steps = np.arange(len(holds))[:, None, None] + shares
+        found = np.minimum(found, np.where(holds, steps, np.inf).min(axis=0))
+    return found
+
+
+def _last(axis: np.ndarray, own: "Condition", margins: Mapping["Limit", np.ndarray]) -> np.ndarray:
+    flipped = {limit: each[::-1] if each.ndim == 3 else each for limit, each in margins.items()}
+    return _first(axis[::-1], own, flipped)
+
+
+# These make one number of a curve, and take its rising axis first. `first` and `last` take a
+# condition, and the margin of each of its limits.
 REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "max": lambda _, curve: curve.max(axis=0),
     "min": lambda _, curve: curve.min(axis=0),
     "mean": lambda _, curve: curve.mean(axis=0),
     "at": _at,
     "first": _first,
-    "last": lambda axis, margins: _first(axis[::-1], margins[::-1]),
+    "last": _last,
 }
 CROSSINGS = ("first", "last")
 
@@ -137,13 +178,13 @@ def _nodes(node: ast.expr) -> Iterator[ast.expr]:
 
 def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> np.ndarray:
     if (name := called(node)) and "axis" in vars(node):
-        if name in CROSSINGS:
-            own = condition(Expression("", operands(node)[0]), _truth)
-            given = [own.margin(lambda limit: limit.margin(values))]
-        else:
-            given = [_evaluate(operand, values) for operand in operands(node)]
-        result = REDUCTIONS[name](vars(node)["axis"], *given)
-        return _sound(result, [given[0].sum(axis=0)]) if name in CROSSINGS else result
+        reduce = functools.partial(REDUCTIONS[name], vars(node)["axis"])
+        if name not in CROSSINGS:
+            return reduce(*(_evaluate(operand, values) for operand in operands(node)))
+        own = condition(Expression("", operands(node)[0]), _truth)
+        margins = {limit: limit.margin(values) for limit in own.limits}
+        sums = [each.sum(axis=0) if each.ndim == 3 else each for each in margins.values()]
+        return _sound(reduce(own, margins), sums)
     given = [_evaluate(operand, values) for operand in operands(node)]
     match node:
         case ast.Constant(value=number):

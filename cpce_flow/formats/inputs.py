@@ -12,6 +12,7 @@ from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.formats.text import read_toml
 from cpce_flow.inputs.distributions import Distribution, as_declaration, declare_distribution
 from cpce_flow.inputs.model import InputModel, check_correlation
+from cpce_flow.inputs.nominal import has_scatter
 
 _EXAMPLE = '{ law = "normal", mean = 1.0, std = 0.1 }'
 
@@ -102,7 +103,10 @@ def inputs_text(
     constants: Mapping[str, float],
     correlation: np.ndarray | None,
 ) -> str:
-    """An inputs file that reads back to these. `correlation` is as declared, over `by_name`."""
+    """An inputs file that reads back to these. `correlation` is as declared, over `by_name`.
+
+    If it has only zeros, one is written. A file with none would leave a model's own in force.
+    """
     lines = [f"{_key(name)} = {_value(value)}" for name, value in constants.items()]
     written: dict[str, int] = {}
     for i, (name, distribution) in enumerate(by_name.items()):
@@ -113,6 +117,9 @@ def inputs_text(
             partners = {
                 other: correlation[i, j] for other, j in written.items() if correlation[i, j]
             }
+            if not np.triu(correlation, 1).any() and has_scatter(distribution):
+                partners = {other: 0.0 for other in written if has_scatter(by_name[other])}
+                partners = partners if len(partners) == 1 else {}
             entry |= {"correlation": partners} if partners else {}
         lines.append(f"{_key(name)} = {_value(entry)}")
         written[name] = i

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from cpce_flow.errors import counted, listed, warn
+from cpce_flow.inputs.nominal import nominal_range
 from cpce_flow.model.diagnostics import groups_text, levels_text
 from cpce_flow.model.doubts import run_text
 from cpce_flow.model.model import Model
@@ -139,6 +140,9 @@ def warn_of_remote_failure(found: Checked, is_divided: bool) -> None:
 def warn_of_evidence(model: Model, plan: Plan) -> None:
     region, x = model.region, plan.small.sample.x[:, : len(model.inputs.names)]
     for j in np.flatnonzero(region.outside(x, region.seen).mean(axis=0) > _WHOLLY):
+        span = nominal_range(own[j]) if (own := model.inputs.distributions) else None
+        if span and span[0] <= np.median(x[:, j]) <= span[1]:
+            continue  # The runs were drawn for this value, and only stop a little short of it.
         warn(
             "extrapolated",
             f"Nearly all values of {model.inputs.names[j]!r} lie outside the range of the runs, "

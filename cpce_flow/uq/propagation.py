@@ -35,8 +35,8 @@ _LEAST_TAIL = 1e-9
 # Among many outputs, rare failures are searched for in this many: those whose threshold is about
 # this many deviations away. Nearer ones need no search, and farther ones matter less.
 _SEARCHES, _RARE_MARGIN = 8, 3.0
-# Outputs that share components are worked on in tasks of this many.
-_TOGETHER = 500
+# Outputs that share components are split into this many tasks, of a size within those bounds.
+_TASKS, _FEWEST_TOGETHER, _MOST_TOGETHER = 8, 64, 500
 
 Answers = dict[str, Checked]  # by the name of the statistic
 
@@ -148,7 +148,8 @@ def _of_outputs(request: Request, question: Question, *, halving: bool) -> list[
         question._replace(y=y[:, j], threshold=threshold, search=j in searched)
         for j, threshold in enumerate(thresholds)
     ]
-    parts = list(slices(count, 1 if model.outputs.n_components is None else _TOGETHER))
+    together = min(max(-(-count // _TASKS), _FEWEST_TOGETHER), _MOST_TOGETHER)
+    parts = list(slices(count, 1 if model.outputs.n_components is None else together))
     tasks = ((model.select(range(count)[part]), questions[part], halving) for part in parts)
     answers = list(chain(*each_in_order(_answers, tasks, len(parts), "statistics", count)))
     # No output depends on the inputs that only expressions use.

@@ -15,9 +15,10 @@ from cpce_flow.inputs.distributions import (
     Marginal,
     category_labels,
     declare_distribution,
+    is_discrete,
     marginal_of,
 )
-from cpce_flow.inputs.nominal import at_nominal, nominal_range, over_ranges
+from cpce_flow.inputs.nominal import at_nominal, is_fixed, nominal_range, over_ranges
 from cpce_flow.inputs.sampling import Quantiles, copula_covariance, in_steps, smooth_quantiles
 from cpce_flow.model.model import Model
 from cpce_flow.runs.tables import read_correlation, read_distributions
@@ -153,12 +154,18 @@ class Scenario:
         is_own = self.is_own and not chosen.keys() & {*self.model.inputs.names}
         return replace(self, distributions={**self.distributions, **chosen}, is_own=is_own)
 
-    def quantiles(self, name: str) -> Quantiles:
-        """The quantile function of an input that is declared, or that the samples have."""
-        if self.samples and name in self.samples.others:
-            values = np.nan_to_num(self.samples.others[name])
-            return in_steps(Marginal.of(values, np.ones(len(values))))
-        distribution = self.distributions[name]
+    @property
+    def fixed(self) -> list[str]:
+        """The inputs that have one value."""
+        own = (self.distributions.get(name) for name in self.names if self.samples is None)
+        return [
+            name for name, each in zip(self.names, own, strict=False) if each and is_fixed(each)
+        ]
+
+    def atoms(self, name: str) -> Marginal | None:
+        """The values of an input that is declared as discrete, with labels as their numbers."""
+        if (distribution := self.distributions.get(name)) is None:
+            return None
         labels, known = category_labels(distribution), self.labels.get(name, ())
         if bool(labels) != bool(known):
             need = (
@@ -171,7 +178,17 @@ class Scenario:
             raise unknown(f"label of {name!r}", label, known)
         if labels:
             numbers = np.array([known.index(label) for label in labels], float)
-            return in_steps(Marginal.of(numbers, marginal_of(distribution).weights))
+            return Marginal.of(numbers, marginal_of(distribution).weights)
+        return marginal_of(distribution) if is_discrete(distribution) else None
+
+    def quantiles(self, name: str) -> Quantiles:
+        """The quantile function of an input that is declared, or that the samples have."""
+        if self.samples and name in self.samples.others:
+            values = np.nan_to_num(self.samples.others[name])
+            return in_steps(Marginal.of(values, np.ones(len(values))))
+        distribution, atoms = self.distributions[name], self.atoms(name)
+        if atoms is not None and name in self.labels:
+            return in_steps(atoms)
         floor = -np.inf if name in self.extras else self.model.region.floors[self.names.index(name)]
         if distribution.cdf(floor) > 0:
             raise InputError(

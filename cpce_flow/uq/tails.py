@@ -27,6 +27,8 @@ _SMALL_PROBABILITY = 0.05
 _SEARCH_DEVIATIONS = 1.5
 # It keeps to the points at which a run has more than this chance to finish.
 _LEAST_CHANCE = 0.01
+# So many of the highest points show how a tail would go on.
+_HIGHEST = 32
 
 
 # It maps the scores of points to the output, with the sign that makes the wanted tail high.
@@ -39,7 +41,7 @@ _CHAINS, _LENGTH = 200, 10
 _CLUSTERS = 8
 # These shares of an importance sample come from the inputs' own distribution, and from one that is
 # as wide as the tail is far.
-PLAIN_SHARE, _WIDE_SHARE = 0.1, 0.1
+_PLAIN_SHARE, _WIDE_SHARE = 0.1, 0.1
 
 
 class Target(NamedTuple):
@@ -75,8 +77,7 @@ class Tail:
     many: np.ndarray  # the surrogate's heights on the large sample
     few: np.ndarray  # and on the small one
     draws: np.ndarray  # (small sample, DRAWS)
-    # If the samples may have missed a part of the tail, only so many plain draws have ruled it out.
-    witnesses: float = np.inf
+    unseen: float = 0.0  # the order of the probability that the samples may have missed
 
     @classmethod
     def of(cls, paths: SamplePaths, large: Sample, small: SmallSample, side: int) -> "Tail":
@@ -117,14 +118,14 @@ class Tail:
         """The share that exceeds this height, and its draws."""
         masses, failing = self.small.sample.masses, self.few > height
         estimate = min(float(self.large.masses @ (self.many > height)), 1.0)
-        sampled = self._sampled(estimate, height)
+        sampled = self._sampled(estimate, np.nextafter(height, np.inf))
         draws = np.vecdot(self.small.masses.T, (self.draws > height).T)
         if np.count_nonzero(failing) < _FEW_POINTS:
             draws = draws + sampled - masses @ failing
         else:
             draws = draws * sampled / (masses @ failing)
-        if self.witnesses < np.inf:
-            draws = draws + special.betaincinv(0.5, self.witnesses + 0.5, SHARES)
+        if self.unseen:  # This is Jeffreys' posterior for a rate of which no event was seen.
+            draws = draws + self.unseen * special.gammaincinv(0.5, SHARES)
         return estimate, np.clip(draws, 0, 1)
 
     def height(self, share: float) -> float:
@@ -186,9 +187,20 @@ def is_rare(share: float, plan: Plan) -> bool:
     return share < _RARE and (plan.table is None or len(plan.table) > len(plan.small.remote))
 
 
-def is_flat(heights: np.ndarray) -> bool:
-    """Whether the highest points tie, so that a search could not tell in which way to go on."""
-    return bool(np.count_nonzero(heights == heights.max()) > 1)
+def unseen_share(heights: np.ndarray, masses: np.ndarray, edge: float) -> float:
+    """How much probability may lie above the edge, if no point of this sample does.
+
+    It is that of one of the highest points, and falls off towards the edge as fast as those thin
+    out. If they tie, as on a plateau, they show no such fall.
+    """
+    if (top := heights.max()) > edge:
+        return 0.0
+    floor = np.sort(heights)[-min(_HIGHEST, len(heights))]
+    own = masses[heights >= floor]
+    share = float(own @ own / (own.sum() or 1))
+    if np.count_nonzero(heights == top) > 1:
+        return share
+    return share * float(np.exp((top - edge) / (top - floor) * np.log(_HIGHEST)))
 
 
 def needs_search(share: float, plan: Plan) -> bool:
@@ -269,14 +281,14 @@ def importance_sample(
     width = found[0].shape[1]
     reach = np.sqrt(max(np.mean(found[0] ** 2), 1.0))
     parts = [
-        (PLAIN_SHARE, np.zeros(width), np.ones(width)),
+        (_PLAIN_SHARE, np.zeros(width), np.ones(width)),
         (_WIDE_SHARE, np.zeros(width), np.full(width, reach)),
     ]
     for scores in found:
         for own in (clusters := _clusters(scores)):
             share = (len(own) / len(scores) + 1 / len(clusters)) / 2 / len(found)
             # A distribution narrower than the inputs' own would give weights of unbounded variance.
-            share *= 1 - PLAIN_SHARE - _WIDE_SHARE
+            share *= 1 - _PLAIN_SHARE - _WIDE_SHARE
             parts.append((share, own.mean(0), np.maximum(own.std(0), 1)))
     shares, means, deviations = map(np.array, zip(*parts, strict=True))
     scores = normal_scores(count, width + 1, rng)

@@ -47,6 +47,12 @@ def test_a_design_is_found_once_and_optimize_takes_its_goal(tmp_path, simulate, 
     assert len(calls(tmp_path)) == runs.sizes["run"]
     cpce("fit", store, "-o", tmp_path / "model.zarr")
     assert best - 0.1 < json_of("optimize", tmp_path / "model.zarr")[0]["estimate"] <= best
+    stricter = "--failure", "reserve < 1", "--probability", 1e-3
+    assert (
+        best - 1.1
+        < json_of("optimize", tmp_path / "model.zarr", *stricter)[0]["estimate"]
+        < best - 1
+    )
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ from scipy import stats
 
 from tests.commands.shell import cpce, frame_of, json_of, refusal, save
 
+pytestmark = pytest.mark.usefixtures("folder")
+
 INPUTS = """
 g = 2.0
 "wall: mm" = { law = "normal", nominal = [0, 10], std = 0.3, unit = "mm" }
@@ -44,6 +46,19 @@ def test_the_chosen_design_goes_back_into_propagate(model):
     assert "open-design" not in result.stderr
     Path("mine.toml").write_text(INPUTS)
     assert "not an earlier design" in refusal(*asked, "-o", "mine.toml")
+
+
+def test_a_design_keeps_the_lack_of_a_correlation_that_it_was_checked_with():
+    rng = np.random.default_rng(0)
+    runs = pd.DataFrame(rng.normal(size=(20, 2)), columns=["a", "b"]).eval("y = a + b")
+    lines = 'a = {{ law = "normal", {}, std = 1, correlation = {{ b = {} }} }}\n'
+    lines += 'b = {{ law = "normal", mean = 0, std = 1 }}\n'
+    Path("fit.toml").write_text(lines.format("mean = 0", 0.3))
+    Path("free.toml").write_text(lines.format("nominal = [-1, 1]", 0))
+    cpce("fit", save(runs, "runs.csv"), "--inputs", "fit.toml", "-o", "m.zarr")
+    cpce("optimize", "m.zarr", "--inputs", "free.toml", "--failure", "y > 3", "-o", "d.toml")
+    found = json_of("propagate", "m.zarr", "--inputs", "d.toml", "--above", 3)
+    assert found[-1]["estimate"] == pytest.approx(SF(4 / 2**0.5), rel=0.05)
 
 
 def test_an_unsafe_design_is_not_written_and_names_its_runs(model):

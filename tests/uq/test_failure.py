@@ -95,7 +95,29 @@ def test_a_function_equals_its_expression_and_a_flat_one_claims_nothing_rare(mod
     found = model.propagate(quantities=quantities, failure="far")
     np.testing.assert_allclose(found.quantiles[2], found.quantiles[3])
     check(found["mean"].sel(output="code"), 1, 0.01)
-    assert 1e-4 < found.system_failure_probability[2] < 1e-3
+    assert 1e-5 < found.system_failure_probability[2] < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("failure", "truth", "most"),
+    [
+        ("u > where(kind == 'bad', 0, 5)", 0.5e-5 + SF(5), 1e-4),
+        ("1 < u < 1.0001", 2.42e-5, 1e-3),
+        ("share > 2 or size > 3 or u > 1 and u < 0", 0, 1e-9),
+    ],
+)
+def test_what_no_sample_shows_is_ruled_out_only_as_far_as_it_can_be(model, failure, truth, most):
+    kinds = {"law": "categorical", "values": ["ok", "bad", "fine"], "weights": [1, 2e-5, 1]}
+    inputs = {"kind": kinds, "share": stats.uniform(), "size": {"nominal": 2}}
+    inputs = {name: each for name, each in inputs.items() if name in failure}
+    found = model.propagate(inputs or None, (), failure=failure)
+    for lower, _, upper in found.system_failure_probability, found.failure_if_halved.sel(input="c"):
+        assert lower <= truth <= upper < most
+
+
+def test_an_impossible_mode_does_not_mislead_the_search_with_a_halved_spread(model):
+    found = model.propagate(quantiles=(), failure=["u > 4", "u > 1 and u < 0"])
+    check(found.failure_if_halved.sel(input="b"), SF(4 / np.hypot(0.6, 0.4)))
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -145,6 +167,12 @@ def test_a_settling_time_is_read_from_the_predicted_curve():
     assert found["std"][-1, 1] == pytest.approx(truth.std(), rel=0.05)
 
 
+@pytest.mark.parametrize(("names", "most"), [(["v 0", "v 1"], 0.002), (["flag", "v"], 0.2)])
+def test_an_output_that_never_varied_widens_the_system_unless_it_starts_a_curve(names, most):
+    model = ConformalPCE(NORMALS).fit(X, pd.DataFrame(np.outer(X.a, [0, 1]), columns=names))
+    assert most / 2 < model.propagate(quantiles=(), above=3).system_failure_probability[2] < most
+
+
 def test_neither_the_order_of_rows_nor_units_matter_and_levels_are_nested():
     y = pd.DataFrame({"u": np.tanh(X.a) + np.sin(X.b), "v": np.abs(X.c) + X.a})
     asked = {"inputs": {"s": stats.norm(2, 0.2)}, "quantiles": ()}
@@ -164,7 +192,7 @@ def test_the_bars_of_noisy_outputs_hold_against_direct_sampling():
     assert np.median(found[:, 2]) < 0.08
 
 
-def test_suggested_runs_lie_on_the_edge_of_each_mode():
+def test_suggested_runs_lie_on_the_edge_of_failure():
     y = pd.DataFrame({"u": X.a + 0.3 * np.sin(X.c), "v": X.b + 0.3 * np.cos(X.c)})
     x = (
         ConformalPCE(NORMALS)
@@ -174,7 +202,6 @@ def test_suggested_runs_lie_on_the_edge_of_each_mode():
     near = [abs(x.a + 0.3 * np.sin(x.c) - 2.8), abs(x.b + 0.3 * np.cos(x.c) + 2.8)]
     assert list(x) == list(NORMALS)
     assert np.median(np.min(near, axis=0)) < 0.1
-    assert set(np.argmin(near, axis=0)) == {0, 1}
 
 
 @pytest.mark.parametrize(

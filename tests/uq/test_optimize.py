@@ -54,10 +54,29 @@ def test_the_highest_yield_is_centred(model):
 
 def test_each_mode_meets_its_own_target_and_a_rule_on_sizes_is_a_mode(model):
     modes = {"weak": "y < 0", "thin": "b < 3e-9", "free": "y > 1"}
-    targets = {"weak": 0.01, "thin": 0.01}
+    targets = {"weak": 0.01, "thin": 1e-6}
     found = model.optimize(None, "-a - (1e9 * b)**2 / 4", modes, targets)
     assert 0.008 < risk(found) <= 0.01
     assert 3e-9 <= found.nominal.sel(input="b") < 3.02e-9
+
+
+def test_a_margin_that_sticks_at_zero_is_no_half_failure(model):
+    found = model.optimize(**CHEAPEST | {"failure": "max(-y, 0) > 0"})
+    assert 0.8e-5 < risk(found) <= 1e-5
+
+
+def test_a_cost_of_rare_failures_is_part_of_the_objective(model):
+    found = model.optimize("a + 1e9 * b + 1e4 * (y < 0)")
+    sizes = np.linspace(8, 12, 999)
+    least = np.min(sizes + 1e4 * stats.norm.sf((sizes - 8) / 0.5))
+    assert found.nominal[:2].values @ [1, 1e9] + 1e4 * risk(found) < 1.02 * least
+
+
+def test_a_range_of_six_decades_is_searched_by_ratios(model):
+    inputs = {"a": 5, "b": 3e-9, "size": {"nominal": [1e-3, 1e3]}}
+    found = model.optimize("size", None, "1000 * size < load", 1e-3, inputs=inputs)
+    best = (8 + 0.4 * stats.norm.isf(1e-3)) / 1000
+    assert best <= found.nominal.sel(input="size") < 1.005 * best
 
 
 def test_an_objective_alone_may_be_an_output(model):

@@ -73,7 +73,9 @@ def _inputs_file(model: TableModel, given: Given, found: xr.Dataset) -> str:
         scenario = Scenario.of(model.fitted, given.inputs, given.correlation).at(_chosen(found))
     kept = [j for j, name in enumerate(scenario.names) if name in scenario.distributions]
     declared = {scenario.names[j]: scenario.distributions[scenario.names[j]] for j in kept}
-    text = inputs_text(declared, scenario.constants, scenario.correlation[np.ix_(kept, kept)])
+    matrix = scenario.correlation[np.ix_(kept, kept)]
+    is_needed = np.triu(matrix, 1).any() or model.fitted.inputs.whole.is_correlated
+    text = inputs_text(declared, scenario.constants, matrix if is_needed else None)
     return f"{_MARK}\n{text}"
 
 

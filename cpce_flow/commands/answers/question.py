@@ -99,14 +99,22 @@ def read_probability(texts: Sequence[str]) -> float | dict[str | None, float] | 
 
 
 def with_goal(model: TableModel, given: Given, probability: Any) -> tuple[Given, Any]:
-    """Unless a failure or a limit is given, the goal of the model's campaign fills in the rest."""
+    """The goal of the model's campaign fills in what is not given.
+
+    Its target is for its own failure alone. Another failure with no target asks for the yield.
+    """
     goal = model.fitted.source.get("goal") or {}
-    if given.failure or given.below or given.above or not goal.get("failure"):
-        return given, probability
-    if given.minimize is None and given.maximize is None:
+    has_failure = bool(given.failure or given.below or given.above)
+    if not has_failure:
+        given = given._replace(failure=goal.get("failure"))
+        probability = goal.get("probability") if probability is None else probability
+    if (
+        given.minimize is None
+        and given.maximize is None
+        and not (has_failure and probability is None)
+    ):
         given = given._replace(minimize=goal.get("minimize"), maximize=goal.get("maximize"))
-    probability = goal.get("probability") if probability is None else probability
-    return given._replace(failure=goal["failure"]), probability
+    return given, probability
 
 
 def _by_name(flag: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

@@ -24,7 +24,8 @@ def merit(rows: np.ndarray) -> float:
     return float(rows[0] + _PENALTY * max(rows[1:].max() - _FORGIVEN, 0))
 
 
-def descend(function: Rows, start: np.ndarray) -> np.ndarray:
+def descend(function: Rows, start: np.ndarray, is_rough: bool = False) -> np.ndarray:
+    """A rough objective may have steps, which give no slope. COBYLA (Powell, 1994) goes on then."""
     seen: dict[bytes, np.ndarray] = {}
     known_slopes: dict[bytes, np.ndarray] = {}
 
@@ -50,7 +51,16 @@ def descend(function: Rows, start: np.ndarray) -> np.ndarray:
             np.abs(best - before).max() < 0.99 * reach and at(before)[1:].max() <= 1 / _PENALTY
         ):
             break
-    return best.copy()
+    if is_rough:
+        optimize.minimize(
+            lambda x: at(np.clip(x, 0, 1))[0],
+            best,
+            method="COBYLA",
+            bounds=[(0, 1)] * len(start),
+            constraints={"type": "ineq", "fun": lambda x: -at(np.clip(x, 0, 1))[1:]},
+            options={"rhobeg": 0.05, "tol": 1e-3, "maxiter": 40 * len(start)},
+        )
+    return np.frombuffer(min(seen, key=lambda key: merit(seen[key]))).copy()
 
 
 def _within(centre: np.ndarray, reach: float, at: Rows, slopes: Rows) -> np.ndarray:

@@ -19,9 +19,10 @@ from scipy import special, stats
 
 from cpce_flow.expressions.evaluation import LEAST_MARGIN, Condition
 from cpce_flow.inputs.sampling import DESIGNS
+from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.design.descent import descend, merit
-from cpce_flow.uq.design.space import Scatter, Space
+from cpce_flow.uq.design.space import Scatter, Space, is_wide
 from cpce_flow.uq.systems.derived import Derived
 from cpce_flow.uq.systems.system import System
 from cpce_flow.uq.tails import Target, importance_sample, subset_simulation, tail_height
@@ -35,11 +36,14 @@ _ROUNDS, _SETTLED = 4, 0.03
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 256, 512, 4096
 # The objective is a mean over this many points. Its error and each margin's are taken at that many.
 _MEAN_POINTS, _ERROR_POINTS, _ERROR_DRAWS = 128, 12, range(64)
+# It is rough if that misses this share of its mean at one of so many cheap or other designs. The
+# mean is then taken over more points, of which half are spread wider by a factor.
+_MISSED, _EXAMINED, _ROUGH_POINTS, _WIDER = 0.03, 8, 4096, 2.0
 # The width of the logistic kernel, in standard deviations of a margin.
 _KERNEL = 0.1
 # The kernel is all but 0 or 1 at this margin.
 _CLEAR = 10.0
-# A margin's unit is at least this share of its spread over all designs.
+# A margin that has no scatter takes this share of its spread over all designs as its unit.
 _LEAST_UNIT = 1e-3
 # Log-odds times this factor vary about as much as the objective does in its own unit.
 _OF_ODDS = 0.1
@@ -68,6 +72,7 @@ class Problem:
     objective: Derived | None  # None asks for the least probability of failure.
     sign: int  # of the objective, which is minimised
     constraints: Sequence[Constraint]
+    is_rough: bool = False  # whether the objective's mean needs a large sample with long tails
 
     @cached_property
     def branches(self) -> tuple[Condition, ...]:
@@ -94,8 +99,8 @@ class Problem:
         """An output's steps would give no slope, so the stand-in does without them."""
         assert self.system is not None
         joint = self.system.views[0].changed(lambda _, paths: replace(paths, steps=None))
-        floors = {limit: _LEAST_UNIT * unit for limit, unit in self.system.units.items()}
-        return replace(self.system, views=(joint,), least_units=floors)
+        units = {limit: _LEAST_UNIT * unit for limit, unit in self.system.units.items()}
+        return replace(self.system, views=(joint,), spare_units=units)
 
     def system_at(self, design: np.ndarray) -> System:
         plan = replace(self._smooth.plan, input_map=self.space.input_map(design), variants=())
@@ -108,11 +113,37 @@ class Problem:
         sample = joint.plan(self.space.scenario).few(_MEAN_POINTS)
         return self.space.scattered(sample), self.space.scattered(sample.first(_ERROR_POINTS))
 
+    @cached_property
+    def _of_mean(self) -> Scatter:
+        if self.objective is None or not self.is_rough:
+            return self.usual[0]
+        # Half of the points are spread wider, and all are weighted back (Hesterberg, 1995).
+        plan = self.objective.joint.plan(self.space.scenario)
+        scores = plan.few(_ROUGH_POINTS).scores * np.repeat([[1], [_WIDER]], _ROUGH_POINTS // 2, 0)
+        ratios = np.sum(scores**2 * (1 - _WIDER**-2) / 2 - np.log(_WIDER), axis=1)
+        weights = special.expit(-ratios)
+        return self.space.scattered(plan.sample(scores, weights / weights.sum()))
+
     def costs(self, designs: np.ndarray) -> np.ndarray:
         if self.objective is None:
             return np.zeros(len(designs))
-        values = self.objective.estimate(*self.usual[0].around(designs))
-        return self.sign * values.reshape(len(designs), -1).mean(axis=1)
+        scatter = self._of_mean
+        parts = slices(len(designs), _ROUGH_POINTS * 16 // len(scatter.x))
+        values = [self.objective.estimate(*scatter.around(designs[part])).ravel() for part in parts]
+        return self.sign * np.concatenate(values).reshape(len(designs), -1) @ scatter.sample.masses
+
+    def examined(self) -> "Problem":
+        """The same problem as a rough one, if a small sample misses part of the objective's mean.
+
+        That happens if it holds a cost of rare failures, and most of all at the cheapest designs.
+        """
+        if self.objective is None:
+            return self
+        (designs, costs), rough = self._screened, replace(self, is_rough=True)
+        rows = np.append(np.argsort(costs)[:_EXAMINED], range(_EXAMINED))
+        found = rough.costs(designs[rows])
+        sizes = np.maximum(np.abs(found), np.ptp(costs[rows[:_EXAMINED]]))
+        return rough if np.any(np.abs(found - costs[rows]) > _MISSED * sizes) else self
 
     def cost_errors(self, designs: np.ndarray, draws: range) -> np.ndarray:
         if self.objective is None or not self.objective.columns:
@@ -141,12 +172,26 @@ class Problem:
     @cached_property
     def cost_unit(self) -> float:
         """How much the objective differs between designs."""
-        return float(stats.iqr(self._screened[1]) or np.ptp(self._screened[1]) or 1.0)
+        costs = self._screened[1]
+        # A cost of failure dwarfs the differences between the designs that are worth a look.
+        return float(
+            stats.iqr(costs, rng=(0, 10) if self.is_rough else (25, 75)) or np.ptp(costs) or 1
+        )
 
     @property
     def least_cost(self) -> float:
         """The size against which an objective near zero is judged."""
-        return self.cost_unit / 10
+        return float(np.abs(self._screened[1]).min()) if self._is_steep else self.cost_unit / 10
+
+    @cached_property
+    def _is_steep(self) -> bool:
+        """Whether the objective spans orders of magnitude, so that only its ratios matter."""
+        sizes = self.sign * self._screened[1]
+        return bool(sizes.min() > 0 and is_wide(*np.quantile(sizes, [0.25, 0.75])))
+
+    def scaled(self, costs: np.ndarray) -> np.ndarray:
+        """On a scale on which the designs differ by about one."""
+        return np.arcsinh(costs / self.least_cost) if self._is_steep else costs / self.cost_unit
 
     def starts(self) -> list[np.ndarray]:
         """The best of many designs, by each margin's mean and deviation (Cornell, 1969)."""
@@ -267,7 +312,7 @@ class StandIn:
 
     def _scaled(self, designs: np.ndarray, shift: Shift, offsets: np.ndarray | float) -> np.ndarray:
         problem, values = self.problem, self.values(designs, shift)
-        first = values[0] / problem.cost_unit if problem.objective else values[0] * _OF_ODDS
+        first = problem.scaled(values[0]) if problem.objective else values[0] * _OF_ODDS
         rest = np.vstack([(values[1:].T + offsets).T, problem.crashing(designs)])
         return np.vstack([first, rest * _OF_ODDS])
 
@@ -281,4 +326,6 @@ class StandIn:
 
         The `offsets` are added to the constraints' log-odds.
         """
-        return descend(lambda designs: self._scaled(designs, shift, offsets), start)
+        return descend(
+            lambda designs: self._scaled(designs, shift, offsets), start, self.problem.is_rough
+        )

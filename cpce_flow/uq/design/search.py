@@ -85,7 +85,7 @@ class Search:
             for name, target in self.targets.items()
             if system is not None
         ]
-        return Problem(Space(scope.scenario), system, objective, sign, constraints)
+        return Problem(Space(scope.scenario), system, objective, sign, constraints).examined()
 
     @cached_property
     def candidates(self) -> list[Solution]:

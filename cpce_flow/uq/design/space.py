@@ -17,8 +17,15 @@ from cpce_flow.uq.scenario import Scenario
 
 # Each input is tabulated for these nominal values in its range, and at these normal scores.
 _NODES, _SCORES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2, np.linspace(-8, 8, 321)
-# Nominal values are rounded to about this share of their range.
+_BETWEEN_NODES = interpolate.make_interp_spline(_NODES, np.eye(len(_NODES)), k=3)
+# Nominal values are rounded to about this share of their range, or of themselves if it is wide.
 _FINEST = 1e-4
+# A range is wide if its ends differ by more than this factor.
+_WIDE = 30
+
+
+def is_wide(low: float, high: float) -> bool:
+    return 0 < _WIDE * low < high
 
 
 @dataclass(frozen=True)
@@ -33,10 +40,23 @@ class Space:
 
     def nominal(self, design: np.ndarray) -> dict[str, float]:
         found = {}
-        for (name, (low, high)), share in zip(self.scenario.ranges.items(), design, strict=True):
-            digits = -int(np.floor(np.log10((high - low) * _FINEST)))
-            found[name] = min(max(round(low + float(share) * (high - low), digits), low), high)
+        for (name, (low, high)), share in zip(
+            self.scenario.ranges.items(), self._shares(design), strict=True
+        ):
+            value = low + float(share) * (high - low)
+            digits = -int(
+                np.floor(np.log10(_FINEST * (value if is_wide(low, high) else high - low)))
+            )
+            found[name] = min(max(round(value, digits), low), high)
         return found
+
+    def _shares(self, designs: np.ndarray) -> np.ndarray:
+        """How far along its range each nominal value lies. A wide range is spaced by ratios."""
+        shares = np.array(designs)
+        for j, (low, high) in enumerate(self.scenario.ranges.values()):
+            if is_wide(low, high):
+                shares[..., j] = low * np.expm1(shares[..., j] * np.log(high / low)) / (high - low)
+        return shares
 
     @cached_property
     def _middle(self) -> InputMap:
@@ -53,10 +73,9 @@ class Space:
             found[self.scenario.names.index(name)] = np.array(table)
         return found
 
-    @cached_property
-    def _weights(self) -> Callable[[np.ndarray], np.ndarray]:
-        """It gives the weight of each node in the quantiles for a nominal value."""
-        return interpolate.make_interp_spline(_NODES, np.eye(len(_NODES)), k=3)
+    def _weights(self, designs: np.ndarray) -> np.ndarray:
+        """The weight of each node in each input's quantiles, along a new last axis."""
+        return np.asarray(_BETWEEN_NODES(self._shares(designs)))
 
     def input_map(self, design: np.ndarray) -> InputMap:
         quantiles = list(self._middle.quantiles)
@@ -84,6 +103,7 @@ class Scatter(NamedTuple):
     def around(self, designs: np.ndarray) -> tuple[At, np.ndarray]:
         """The points of one design after another, and the variates of their noise."""
         x = np.tile(self.x, (len(designs), 1))
-        for (j, values), shares in zip(self.at_nodes.items(), designs.T, strict=True):
-            x[:, j] = np.ravel(self.weights(shares) @ values)
+        each = self.weights(designs).swapaxes(0, 1)
+        for (j, values), weights in zip(self.at_nodes.items(), each, strict=True):
+            x[:, j] = np.ravel(weights @ values)
         return At(x), np.tile(self.sample.variates, (len(designs), 1))

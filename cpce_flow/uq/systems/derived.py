@@ -300,8 +300,8 @@ def undefined(text: str, scope: Scope, x: np.ndarray, where: np.ndarray) -> Inpu
         f"{name} = {value:.4g}" for name, value in zip(scope.scenario.names, point, strict=True)
     ]
     return InputError(
-        f"{text!r} has no finite value at {', '.join(pairs[:8])}{', ...' * (len(pairs) > 8)}, for "
-        "the outputs that the simulator might give there. Guard it, as in sqrt(max(x, 0))."
+        f"{text!r} has no finite value at {', '.join(pairs[:8])}{', ...' * (len(pairs) > 8)}, by "
+        "the model or within its error. Guard it, as in sqrt(max(x, 0))."
     )
 
 

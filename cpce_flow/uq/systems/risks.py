@@ -11,6 +11,7 @@ from cpce_flow.uq.checks import Checked, Note
 from cpce_flow.uq.statistics import Subject
 from cpce_flow.uq.systems.derived import warn_of_open_ends
 from cpce_flow.uq.systems.modes import names_of
+from cpce_flow.uq.systems.scope import Scope
 from cpce_flow.uq.systems.system import System
 from cpce_flow.uq.systems.tolerances import failure_if_halved
 
@@ -44,7 +45,7 @@ class Risks:
                 of_each,
             ),
             "mode": ("mode", np.array(list(self.modes), dtype=object)),
-        } | halved_variable(failure_if_halved(self.subject, self.system, labels))
+        } | halved_variable(failure_if_halved(self.subject, self.system, labels, source.searched))
 
 
 def halved_variable(bars: np.ndarray) -> dict[str, Any]:
@@ -65,6 +66,20 @@ def assess(
     notes = [Note(k, "probability", int(b.source), int(b.run), output) for k, b in checked.items()]
     bars = {name: known.get(name) or bars.get(name) or whole for name in modes}
     # A system fails at least as often as any of its modes, whatever their samples and checks say.
-    each = [bar.values for bar in bars.values()]
-    whole = whole._replace(values=np.max(each if len(each) == 1 else [whole.values, *each], axis=0))
+    each = [bar.values for name, bar in bars.items() if not _is_pinned(modes[name], system.scope)]
+    is_alone = len(each) == len(modes) == 1
+    whole = whole._replace(values=np.max(each if is_alone else [whole.values, *each], axis=0))
     return Risks(whole, bars, notes, system, subject)
+
+
+def _is_pinned(mode: Condition, scope: Scope) -> bool:
+    """Whether it is a limit on a point of a curve that is the same in all runs, such as its start.
+
+    The bar of an output that never varied is wide, which would say nothing about such a curve.
+    """
+    y, columns = scope.scenario.model.runs.y, scope.columns(names_of([mode]))
+    if len(columns) != 1 or np.ptp(y[:, columns]):
+        return False
+    return any(
+        columns[0] in own and np.ptp(y[:, own], axis=0).any() for own in scope.curves.values()
+    )

@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from cpce_flow.expressions.evaluation import Condition, Limit
+from cpce_flow.inputs.distributions import MAX_LABELS
 from cpce_flow.numerics import resampled, slices
 from cpce_flow.uq.checks import Checked, answer
 from cpce_flow.uq.evidence import Evidence
@@ -17,13 +19,12 @@ from cpce_flow.uq.systems.derived import Derived, Joint, undefined
 from cpce_flow.uq.systems.modes import UNDECIDED, Margin, names_of
 from cpce_flow.uq.systems.scope import CRASHED, Scope
 from cpce_flow.uq.tails import (
-    PLAIN_SHARE,
     Tail,
     Target,
     Threshold,
     far_samples,
-    is_flat,
     needs_search,
+    unseen_share,
 )
 
 FAILS = Threshold(0.0, 1)
@@ -31,6 +32,8 @@ FAILS = Threshold(0.0, 1)
 _MOST_UNDECIDED = 0.05
 # At most this many branches get a search of their own, or that many among many outputs.
 _SEARCHES, _FEW_SEARCHES = 32, 8
+# A value of a discrete input is scarcely sampled if it has fewer points than this.
+_SCARCE = 8
 # The draws of this many conditions are held at once.
 _TOGETHER = 16
 # The spread of each comparison is taken on this many points and draws.
@@ -52,7 +55,7 @@ class System:
     views: tuple[Joint, ...]
     scenario: Scenario
     plan: Plan
-    least_units: Mapping[Limit, float] = field(default_factory=dict)
+    spare_units: Mapping[Limit, float] = field(default_factory=dict)  # for those with no spread
 
     @classmethod
     def of(cls, conditions: Iterable[Condition], scope: Scope) -> "System":
@@ -89,7 +92,7 @@ class System:
         # A spread that is only rounding counts as none.
         sizes = np.ma.where(sizes > 1e-12 * np.abs(values).max(axis=(1, 2, 3)), sizes, 0)
         pairs = zip(limits, np.ma.filled(sizes, 0).tolist(), strict=True)
-        return {limit: max(size, self.least_units.get(limit, 0)) or 1.0 for limit, size in pairs}
+        return {limit: size or self.spare_units.get(limit, 1.0) for limit, size in pairs}
 
     @cached_property
     def _need_results(self) -> frozenset[Limit]:
@@ -134,6 +137,11 @@ class System:
         pairs = zip(conditions, self.subjects(conditions, level), strict=True)
         return ((self._answer(own, views, fitted), views[0]) for own, (views, fitted) in pairs)
 
+    def searched(self, plan: Plan, level: float) -> Subject:
+        """The whole system on new samples, for other inputs."""
+        other = replace(self, views=self.views[:1], plan=plan)
+        return next(other.subjects([self.whole], level))[0][0]
+
     def is_divided(self, tail: Tail) -> bool:
         """Whether runs lie on both sides of failure, if their further inputs are as in failures."""
         joint, model = self.views[0], self.scenario.model
@@ -164,58 +172,74 @@ class System:
 
     def _tails(self, joint: Joint, conditions: Sequence[Condition]) -> Iterator[Tail]:
         """The rare conditions share one pair of samples, which covers all of their branches."""
-        plan, margins = self.plan, list(map(self.margin, conditions))
-        plain = joint.estimate(margins, plan.large, plan.large.variates)[:, 0, :, 0]
+        plan = self.plan
+        plain = self._heights(joint, conditions, plan.large)
         are_rare = [needs_search(float(share), plan) for share in (plain > 0) @ plan.large.masses]
-        rare = [own for own, is_rare in zip(conditions, are_rare, strict=True) if is_rare]
+        rare = list(compress(conditions, are_rare))
         far = self._far_samples(joint, rare) if rare else None
         for part in slices(len(conditions), _TOGETHER):
             tails: dict[int, Tail] = {}
             for is_rare in set(are_rare[part]):
                 rows = [k for k in range(len(conditions))[part] if are_rare[k] == is_rare]
-                own = [margins[k] for k in rows]
-                large, small, blind = far if far and is_rare else (plan.large, plan.small, set())
-                many = plain[rows]
-                if large is not plan.large:
-                    many = joint.estimate(own, large, large.variates)[:, 0, :, 0]
-                few = joint.estimate(own, small.sample, small.sample.variates)[:, 0, :, 0]
-                each = (
-                    joint.draws(own, s, d, s.variates)[:, 0] for s, d in with_draws(small.varied)
-                )
+                own = [conditions[k] for k in rows]
+                large, small, unseen = far if far and is_rare else (plan.large, plan.small, {})
+                many = plain[rows] if large is plan.large else self._heights(joint, own, large)
+                margins, few = list(map(self.margin, own)), self._heights(joint, own, small.sample)
+                each = (joint.draws(margins, s, d, s.variates) for s, d in with_draws(small.varied))
                 for k, *heights in zip(rows, many, few, np.concatenate([*each], -1), strict=True):
-                    is_blind = conditions[k] in blind
-                    witnesses = PLAIN_SHARE * len(large.scores) if is_blind else np.inf
-                    tails[k] = Tail(large, small, heights[0], heights[1], heights[2], witnesses)
+                    missed = unseen.get(conditions[k], 0.0)
+                    tails[k] = Tail(large, small, heights[0], heights[1], heights[2][0], missed)
                     self._refuse_undecided(conditions[k], tails[k])
             yield from (tails[k] for k in sorted(tails))
 
+    def _heights(self, joint: Joint, conditions: Sequence[Condition], sample: Sample) -> np.ndarray:
+        """The surrogate's margins, in shape (conditions, points)."""
+        margins = list(map(self.margin, conditions))
+        return joint.estimate(margins, sample, sample.variates)[:, 0, :, 0]
+
     def _far_samples(
         self, joint: Joint, rare: Sequence[Condition]
-    ) -> tuple[Sample, SmallSample, set[Condition]]:
-        """The samples, and the conditions of which they may have missed a part.
-
-        That is so if a branch was not searched, or if its margin is flat and so led nowhere.
-        """
-        plan, scope = self.plan, self.scope
-        is_never = not self.counts_crashes and CRASHED not in scope.known
-        fixed = {*scope.scenario.constants, *[CRASHED] * is_never}
-        branches = {branch.limits: branch for own in rare for branch in own.branches}
-        varying = [each for each in branches.values() if {*names_of([each])} - fixed]
-        searched, margins = varying or rare[:1], list(map(self.margin, varying))
+    ) -> tuple[Sample, SmallSample, dict[Condition, float]]:
+        """The samples, and for each condition the `Tail.unseen` that they leave."""
+        plan, branches = self.plan, {b.limits: b for own in rare for b in own.branches}
+        varying = [each for each in branches.values() if not self._is_fixed(each)]
+        searched = varying or rare[:1]
         if len(varying) > (most := _SEARCHES if plan.thinning == 1 else _FEW_SEARCHES):
-            means = joint.estimate(margins, plan.few(_PILOT)).mean(axis=(1, 2, 3))
+            means = self._heights(joint, varying, plan.few(_PILOT)).mean(axis=1)
             searched = [*(varying[k] for k in np.argsort(-means)[:most]), Condition(tuple(varying))]
         large, small = far_samples([self.paths(b, joint) for b in searched], plan, 1, Target(0.0))
         if plan.table is not None:
-            return large, small, set()
-        heights = joint.estimate(margins, small.sample, small.sample.variates)[:, 0, :, 0]
-        unmet = {b.limits: own for b, own in zip(varying, heights, strict=True) if own.max() <= 0}
-        flat = {limits for limits, own in unmet.items() if is_flat(own)}
-        missed = flat | (unmet.keys() - {branch.limits for branch in searched})
-        # The search for any branch at all stands in for theirs, as far as the whole is concerned.
-        doubtful = {own: flat if own is self.whole else missed for own in rare}
-        blind = {own for own in rare if doubtful[own] & {b.limits for b in own.branches}}
-        return large, small, blind
+            return large, small, {}
+        tops = self._heights(joint, varying, small.sample).max(axis=1)
+        unmet, shares = list(compress(varying, tops <= 0)), self._rare_values(large)
+        unseen = {b.limits: self._of_rare_values(b, shares) for b in varying}
+        for branch, heights in zip(unmet, self._heights(joint, unmet, large), strict=True):
+            unseen[branch.limits] += unseen_share(heights, large.masses, 0.0)
+        return large, small, {c: max(unseen.get(b.limits, 0.0) for b in c.branches) for c in rare}
+
+    def _is_fixed(self, branch: Condition) -> bool:
+        """Whether nothing in it varies, as for a rule on sizes that have no scatter."""
+        scope, scenario = self.scope, self.scenario
+        fixed = {*scenario.constants, *scenario.fixed, *scope.quantities}
+        fixed |= set() if self.counts_crashes or CRASHED in scope.known else {CRASHED}
+        return fixed >= scope.needs(names_of([branch])).keys()
+
+    def _rare_values(self, sample: Sample) -> dict[str, float]:
+        """For each discrete input, the probability that its scarcely sampled values leave open.
+
+        No search finds a rare label that lies between common ones.
+        """
+        found = {}
+        for name, column in zip(self.scenario.names, sample.x.T, strict=True):
+            if (own := self.scenario.atoms(name)) is not None and len(own.values) <= MAX_LABELS:
+                counts = np.count_nonzero(column == own.values[:, None], axis=1)
+                found[name] = float(own.weights @ ((counts < _SCARCE) / (1 + counts)))
+        return found
+
+    def _of_rare_values(self, branch: Condition, shares: Mapping[str, float]) -> float:
+        names = {*self.scope.needs(names_of([branch]))}
+        names |= {*self.scenario.model.inputs.names} if self.scope.columns(names) else set()
+        return sum(share for name, share in shares.items() if name in names)
 
     def _refuse_undecided(self, condition: Condition, tail: Tail) -> None:
         undecided = tail.draws == UNDECIDED

@@ -5,8 +5,9 @@ Each point keeps the errors of its draws, so only the surrogate is evaluated aga
 leaves too few failures, the tail is searched anew.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from cpce_flow.model.paths import At
 from cpce_flow.uq.checks import Checked, Source
 from cpce_flow.uq.samples import Plan, Sample
 from cpce_flow.uq.statistics import STATISTICS, Subject
-from cpce_flow.uq.tails import Tail, Target, is_flat
+from cpce_flow.uq.tails import Tail, Target, unseen_share
 
 # The inputs share this many new evaluations of the surrogate, and each gets at least that many.
 _POINTS, _FEWEST_POINTS = 2**17, 2**13
@@ -52,10 +53,19 @@ class _Halving:
         )
 
 
-def failure_if_halved(subject: Subject, found: Checked, labels: Collection[int]) -> np.ndarray:
-    """The bars in shape (inputs, 3), given the one that was `found`. Labels have no spread."""
+def failure_if_halved(
+    subject: Subject,
+    found: Checked,
+    labels: Collection[int],
+    search: Callable[[Plan, float], Subject] | None = None,
+) -> np.ndarray:
+    """The bars in shape (inputs, 3), given the one that was `found`. Labels have no spread.
+
+    A system brings its own `search`, which gives its subject for another plan and a level.
+    """
     plan, compute = subject.question.plan, STATISTICS["failure_probability"].compute
-    means = plan.large.drawn_masses @ plan.large.x
+    x = plan.large.x
+    means = x[0] + plan.large.drawn_masses @ (x - x[0])  # A fixed input must stay as it is.
     halvings = {j: _Halving(j, mean) for j, mean in enumerate(means) if j not in labels}
     if subject.failing.small.sample.weights is not None:
         subject = Subject(subject.paths.uncapped(), subject.question, subject.failing)
@@ -70,14 +80,17 @@ def failure_if_halved(subject: Subject, found: Checked, labels: Collection[int])
         (j for j in halvings if bars[j, 1] < _MUCH_RARER * own[1]), key=lambda j: bars[j, 1]
     )
     for j in rarest[: _SEARCHES.get(plan.thinning, 0)]:
-        halved = halvings[j].of_plan(plan)
-        far = None
-        if plan.table is None and (threshold := subject.question.threshold):
-            far = Tail.far(subject.paths, halved, threshold.side, Target(threshold.height))
-        searched = Subject(subject.paths, subject.question._replace(plan=halved), far)
-        if not is_flat(searched.failing.many):
-            bars[j] = compute(searched).values
+        searched = search or partial(_searched, subject)
+        bars[j] = compute(searched(halvings[j].of_plan(plan), subject.question.level)).values
     return _as_checked(bars, own, found)
+
+
+def _searched(subject: Subject, plan: Plan, level: float) -> Subject:
+    question, tail = subject.question._replace(plan=plan, level=level), None
+    if plan.table is None and (threshold := question.threshold):
+        tail = Tail.far(subject.paths, plan, threshold.side, Target(threshold.height))
+        tail = replace(tail, unseen=unseen_share(tail.many, tail.large.masses, threshold.height))
+    return Subject(subject.paths, question, tail)
 
 
 def _shortened(tail: Tail, plan: Plan) -> Tail:
@@ -110,10 +123,10 @@ def _moved(subject: Subject, tail: Tail, halving: _Halving) -> Tail:
         large = replace(large, finishing=large.finishing * of_many)
         sample = replace(small.sample, finishing=small.sample.finishing * of_few)
         small = small._replace(sample=sample, masses=small.masses * of_few[:, None])
-    witnesses, before = tail.witnesses, tail.many > threshold.height
-    if before.any() and large.weights is not None and not (many > threshold.height).any():
-        witnesses = min(witnesses, before.sum() / (large.masses @ before))
-    return Tail(large, small, many, few, tail.draws + (few - tail.few)[:, None], witnesses)
+    unseen = tail.unseen
+    if large.weights is not None:
+        unseen = max(unseen, unseen_share(many, large.masses, threshold.height))
+    return Tail(large, small, many, few, tail.draws + (few - tail.few)[:, None], unseen)
 
 
 def _as_checked(bars: np.ndarray, own: np.ndarray, found: Checked) -> np.ndarray:

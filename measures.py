@@ -1,2 +1,0 @@
-def twice(v):
-    return v["g"] * v["y"]
