@@ -163,7 +163,7 @@ def main(action, path):
         np.savez_compressed(path, **dict(answers()))
         return 0
     record = np.load(path)
-    gaps = {name: difference(record[name], values) for name, values in answers()}
+    gaps = {name: difference(record[name], own) for name, own in answers() if name in record}
     changed = {name: gap for name, gap in gaps.items() if not gap <= 1e-9}
     for name, gap in changed.items():
         print(f"{name} differs by {gap:.2g}")

@@ -59,7 +59,7 @@ def test_limits_mix_and_each_output_keeps_its_own_bar(model):
     assert "system_failure_probability" not in alone
     np.testing.assert_array_equal(alone.failure_probability[1], found.mode_probability[2])
     for bar, truth in zip(alone.failure_if_halved, [SF(3), SF(3), SF(6)], strict=True):
-        check(bar, truth, 0.2)
+        check(bar, truth, 0.03)
 
 
 def test_a_strength_needs_no_runs_and_its_spread_can_be_halved(model):
@@ -128,6 +128,7 @@ def test_noise_cancels_only_as_far_as_the_runs_show(shared):
     found = ConformalPCE([stats.norm()]).fit(x, y).propagate(quantities={"gap": "y1 - y2"})
     truth = np.sqrt(2) * (0.1 if shared else 1)
     lower, estimate, upper = found["std"].sel(output="gap").values
+    assert "contradict" not in found.assumption
     assert lower * 0.9 < truth < upper * 1.1
     assert estimate == pytest.approx(truth, rel=0.6)
 

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpce_flow.errors import Answer, CpceWarning, counted
+from cpce_flow.errors import Answer, CpceWarning
 from cpce_flow.report.model.doubts import refuted, worst_first
 from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.model.review.design import Design
-from cpce_flow.report.words import in_words, percentage, with_bar
-from cpce_flow.uq.evidence import share_interval
+from cpce_flow.report.words import in_words, with_bar
 from cpce_flow.uq.systems.modes import names_of
 from cpce_flow.uq.systems.scope import CRASHED
 
@@ -36,12 +35,6 @@ def _of_crashes(design: Design, found: Findings) -> Iterator[str]:
             f"A run of this design crashes with the probability {estimate} ({lower} to {upper}), "
             "and no specification counts that. The probabilities and the yield are among the runs "
             "that finish. If a crash is a failure, add --failure crashed."
-        )
-    elif fitted.crashes is None and is_counted:
-        most = share_interval(0, len(fitted.runs.x), found.bar_level)[2]
-        yield (
-            f"No run is known to have crashed, so a crash counts as impossible. But "
-            f"{counted(len(fitted.runs.x), 'run')} cannot rule out a share of {percentage(most)}."
         )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.report.words import digits_of, in_words, number
+from cpce_flow.uq.design.targets import verdict_of
 
 PASS, FAIL, UNDECIDED = "pass", "fail", "undecided"
 # A mode that stays within the target of the system, where all modes together may not.
@@ -37,9 +38,7 @@ class Row(NamedTuple):
 
 
 def judge(bar: np.ndarray, target: float | None) -> str:
-    if target is None:
-        return NO_TARGET
-    return PASS if bar[2] <= target else FAIL if bar[0] > target else UNDECIDED
+    return NO_TARGET if target is None else verdict_of(bar[None], np.array([target]))
 
 
 def target_text(target: float) -> str:
