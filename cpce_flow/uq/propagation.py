@@ -48,8 +48,13 @@ def check_level(level: float) -> None:
 
 
 @one_thread()
-def propagate(model: Model, given: Given, quantiles: Any, level: float) -> xr.Dataset:
-    """As `ConformalPCE.propagate`, except that a table of samples has been checked already."""
+def propagate(
+    model: Model, given: Given, quantiles: Any, level: float, *, each_alone: bool = False
+) -> xr.Dataset:
+    """As `ConformalPCE.propagate`, except that a table of samples has been checked already.
+
+    If each output has one limit at most, `each_alone` leaves out the system and the halved spreads.
+    """
     request, probabilities = Request.of(model, given), _read_probabilities(quantiles)
     check_level(level)
     scenario, runs, quantities = request.scope.scenario, model.runs, request.scope.listed
@@ -57,10 +62,10 @@ def propagate(model: Model, given: Given, quantiles: Any, level: float) -> xr.Da
     evidence = Evidence.of(model, scenario.is_own)
     question = Question(plan, evidence, runs.y, level, probabilities)
     # The one limit of an output is the whole system, which then needs no work of its own.
-    has_system = len(request.modes) > min(sum(map(bool, request.thresholds)), 1)
+    has_system = not each_alone and len(request.modes) > min(sum(map(bool, request.thresholds)), 1)
     system = risks = None
     with progress("statistics", len(names) + has_system) as advance:
-        answers = _of_outputs(request, question, halving=not has_system)
+        answers = _of_outputs(request, question, halving=not (has_system or each_alone))
         for name in quantities:
             answers.append(_of_quantity(request, name, question))
             advance()
@@ -92,7 +97,7 @@ def propagate(model: Model, given: Given, quantiles: Any, level: float) -> xr.Da
         found = found.assign(variables)
     elif risks:
         found = found.assign(failure_if_halved=variables["failure_if_halved"])
-    elif request.modes:
+    elif request.modes and not each_alone:
         own = next(a for a in answers if "failure_if_halved" in a)
         rest = np.tile(own["failure_probability"].values, (len(scenario.extras), 1))
         found = found.assign(halved_variable(np.vstack([own["failure_if_halved"].values, rest])))

@@ -257,7 +257,9 @@ def examine(
         statistics = answers.of_outputs(fitted.runs.outputs)
     else:
         try:
-            statistics = propagate(fitted, given, PROBABILITIES, min(level, HIGHEST_LEVEL))
+            statistics = propagate(
+                fitted, given, PROBABILITIES, min(level, HIGHEST_LEVEL), each_alone=True
+            )
         except InputError as error:
             warn("report", refusal := f"There are no statistics. {error}")
     if statistics is not None and "output" not in statistics.dims:

@@ -34,8 +34,8 @@ _MOST_UNDECIDED = 0.05
 _SEARCHES, _FEW_SEARCHES = 32, 8
 # A value of a discrete input is scarcely sampled if it has fewer points than this.
 _SCARCE = 8
-# The draws of this many conditions are held at once.
-_TOGETHER = 16
+# The draws of this many conditions are held at once, and smaller arrays of that many.
+_TOGETHER, _AT_ONCE = 16, 512
 # The spread of each comparison is taken on this many points and draws.
 _PILOT, _PILOT_DRAWS = 256, range(16)
 # A comparison's unit is at least this share of the surrogate's error.
@@ -85,6 +85,10 @@ class System:
     def units(self) -> dict[Limit, float]:
         """The spread of each comparison, so that none outweighs another by its physical unit."""
         limits, sample = self.whole.limits, self.plan.few(_PILOT)
+        each = (self._units(limits[part], sample) for part in slices(len(limits), _AT_ONCE))
+        return dict(pair for own in each for pair in own.items())
+
+    def _units(self, limits: Sequence[Limit], sample: Sample) -> dict[Limit, float]:
         formulas, joint = [limit.excess.evaluate for limit in limits], self.views[0]
         values = np.ma.masked_invalid(joint.estimate(formulas, sample, sample.variates))
         errors = joint.draws(formulas, sample, _PILOT_DRAWS, sample.variates) - values
@@ -213,8 +217,9 @@ class System:
         tops = self._heights(joint, varying, small.sample).max(axis=1)
         unmet, shares = list(compress(varying, tops <= 0)), self._rare_values(large)
         unseen = {b.limits: self._of_rare_values(b, shares) for b in varying}
-        for branch, heights in zip(unmet, self._heights(joint, unmet, large), strict=True):
-            unseen[branch.limits] += unseen_share(heights, large.masses, 0.0)
+        for some in (unmet[part] for part in slices(len(unmet), _AT_ONCE)):
+            for branch, heights in zip(some, self._heights(joint, some, large), strict=True):
+                unseen[branch.limits] += unseen_share(heights, large.masses, 0.0)
         return large, small, {c: max(unseen.get(b.limits, 0.0) for b in c.branches) for c in rare}
 
     def _is_fixed(self, branch: Condition) -> bool:
@@ -256,6 +261,8 @@ def _views(whole: Condition, scope: Scope) -> list[dict[int, str]]:
     the run that is nearest to the limit.
     """
     model, blank = scope.scenario.model, Joint(scope, {}, {}, None)
+    if model.outputs.n_components is not None:  # Reduced outputs have only one fit.
+        return [{}]
     x, y = blank.runs.x, model.runs.y
     found = {j: model.views(j, y[0, j]) for j in scope.columns(names_of([whole]))}
     for limit in whole.limits:
