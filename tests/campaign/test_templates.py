@@ -9,7 +9,7 @@ from cpce_flow.campaign.definition.file import load_campaign
 from cpce_flow.errors import CpceWarning, InputError
 from cpce_flow.expressions.parsing import parse
 from tests.campaign.campaigns import UNIT, calls, write_campaign
-from tests.commands.shell import cpce, refusal
+from tests.commands.shell import cpce, json_of
 
 INPUTS = {
     "a": UNIT | {"lower": 1, "upper": 3},
@@ -159,8 +159,8 @@ def test_a_constant_is_no_input_and_a_change_of_it_is_refused(tmp_path, simulate
     assert "constants was" in simulate(campaign(1.62), code=2)
     cpce("fit", store, "-o", tmp_path / "m")
     (tmp_path / "fixed.toml").write_text("a = 0.5\n")
-    said = refusal("propagate", tmp_path / "m", "--inputs", tmp_path / "fixed.toml")
-    assert "makes 'a' a constant" in said
+    mean, *_ = json_of("propagate", tmp_path / "m", "--inputs", tmp_path / "fixed.toml")
+    assert mean["estimate"] == pytest.approx(9.81 * 0.5, rel=1e-4)
 
 
 def test_patterns_of_files(tmp_path, simulate):

@@ -14,6 +14,7 @@ from cpce_flow import ConformalPCE
 from cpce_flow.model.fitting import fit
 from cpce_flow.model.validation import cross_validate
 from cpce_flow.uq.propagation import propagate
+from cpce_flow.uq.questions import Given
 
 POINTS, LEVELS = [[0.2, 1.1], [-0.6, 0.8]], [0.5, 0.8]
 NAMES = [
@@ -75,7 +76,9 @@ def test_a_model_answers_every_question_as_a_new_fit_to_its_runs(released, versi
     old = ConformalPCE.load(released / version / f"{name}.zarr")
     runs, limit = old._model.runs, float(np.median(old._model.runs.y))
     new = fit(runs, old._model.inputs, old._model.asked)
-    found, expected = (propagate(each, None, [0.5], None, limit, 0.9) for each in (old._model, new))
+    found, expected = (
+        propagate(each, Given(above=[limit]), [0.5], 0.9) for each in (old._model, new)
+    )
     spread = runs.y.std(axis=0).max()
     np.testing.assert_allclose(found["mean"][..., 1], expected["mean"][..., 1], atol=0.05 * spread)
     assert np.isfinite(found.failure_probability).all()

@@ -38,7 +38,7 @@ class Row(NamedTuple):
 
 
 def judge(bar: np.ndarray, target: float | None) -> str:
-    return NO_TARGET if target is None else verdict_of(bar[None], np.array([target]))
+    return NO_TARGET if target is None else verdict_of(np.array([bar]), np.array([target]))
 
 
 def target_text(target: float) -> str:
