@@ -39,12 +39,8 @@ from cpce_flow.uq.questions import Given
 _FEWEST_RUNS = 4
 _OUT_OF_REACH = 1e-9
 _SHOWN = ("runs", "lower", "estimate", "upper")
-_DOUBTS = (
-    "contradicted",
-    "refuted",
-    "with_crashes",
-    "verdict",
-)  # of the last step, shown if it has them
+# These keys of the last step are shown if it has them.
+_DOUBTS = ("contradicted", "refuted", "with_crashes", "verdict")
 
 
 def pursue(goal: Goal, held: HeldStore, finish: Callable[[Ledger], None]) -> None:
@@ -72,8 +68,8 @@ def _calibrate(goal: Goal, held: HeldStore, finish: Callable[[Ledger], None]) ->
 def _advance(goal: Goal, held: HeldStore) -> bool:
     """Takes one step, and tells whether that has added runs. No calibration run has any say."""
     ledger, stored = held.ledgers[0], held.read()
-    plan, values = ledger.plan, _values(goal, held, stored).to_numpy()
-    asked = _asked(goal, held, stored)
+    plan, table = ledger.plan, _values(goal, held, stored)
+    values, asked = table.to_numpy(), _asked(goal, held, stored, list(table.columns))
     history = [each for each in plan.history if each["asked"] == asked]
     reserve = _reserve(goal.calibration_runs, stored.done[np.array(plan.purposes) == DESIGN])
     if history and history[-1].get("refuted") and len(plan) + reserve < goal.budget:
@@ -227,10 +223,10 @@ def _flat(values: np.ndarray) -> np.ndarray:
     return values[:, 0] if values.shape[1] == 1 else values
 
 
-def _asked(goal: Goal, held: HeldStore, stored: StoredRuns) -> str:
+def _asked(goal: Goal, held: HeldStore, stored: StoredRuns, columns: list[str]) -> str:
     """A digest of all that a step's answer depends on, apart from the runs."""
     outputs = held.ledgers[0].wanted.of(stored.outputs)
-    names = (n if n in outputs else output_of(n) for n in _values(goal, held, stored))
+    names = (n if n in outputs else output_of(n) for n in columns)
     read = [outputs[name].model_dump(exclude_none=True) for name in dict.fromkeys(names)]
     if goal.output:
         return _digest(goal.output, goal.below, goal.above, *read)

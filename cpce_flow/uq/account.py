@@ -75,7 +75,7 @@ def account_of_crashes(model: Model, system: System | None, level: float) -> Ite
         yield "The modes and the system are for all runs, and a run that crashes passes no limit."
     elif model.crashes is not None:
         yield f"So are the modes and the system, since no mode names {CRASHED!r}."
-    elif CRASHED in names_of([system.whole]) and CRASHED not in system.scope.known:
+    elif system.scope.has_crashes(names_of([system.whole])):
         count = len(model.runs.x)
         text = (
             f"No run is known to have crashed, so {CRASHED!r} counts as never. {count:,} runs "

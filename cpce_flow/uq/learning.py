@@ -66,11 +66,10 @@ def next_runs(model: Model, count: int, given: Given) -> np.ndarray:
         )
     plan, size = steering_plan(request.own_scenario), max(CANDIDATES, 2 * count)
     with progress("next runs", 1):
-        if len(request.modes) > sum(map(bool, request.thresholds)):
+        if not request.is_by_output:
             system = System.of(request.modes.values(), request.scope)
-            system = replace(system, plan=replace(system.plan, variants=()))
-            ((_, subject),) = system.assess([system.whole], 0.9)
-            acquisitions = near_failure(system, [(system.whole, subject.failing)], size)
+            tail = system.searched(replace(system.plan, variants=()), 0.9).failing
+            acquisitions = near_failure(system, [(system.whole, tail)], size)
         elif request.modes:
             acquisitions = list(_near_thresholds(model, plan, request.thresholds, size))
         else:

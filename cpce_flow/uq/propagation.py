@@ -62,7 +62,7 @@ def propagate(
     evidence = Evidence.of(model, scenario.is_own)
     question = Question(plan, evidence, runs.y, level, probabilities)
     # The one limit of an output is the whole system, which then needs no work of its own.
-    has_system = not each_alone and len(request.modes) > min(sum(map(bool, request.thresholds)), 1)
+    has_system = not each_alone and (len(request.modes) > 1 or not request.is_by_output)
     system = risks = None
     with progress("statistics", len(names) + has_system) as advance:
         answers = _of_outputs(request, question, halving=not (has_system or each_alone))
@@ -83,7 +83,7 @@ def propagate(
     account.warn_of_evidence(model, plan)
     if len(plan.input_map.tied):
         warn("withheld-indices", account.withheld(model, plan))
-    if risks and len(request.modes) > sum(map(bool, request.thresholds)):
+    if risks and not request.is_by_output:
         account.warn_of_remote_failure(risks.system, risks.is_divided)
     notes = [*_notes(request, bars, probabilities), *(risks.notes if risks else ())]
     sentences = [

@@ -24,9 +24,8 @@ class Given(NamedTuple):
 
     inputs: Any = None  # as for `Scenario.of`
     correlation: Any = None
-    below: Sequence[
-        Any
-    ] = ()  # Each is a value of the argument `below`, which a command may repeat.
+    # These two hold each value of their argument, which a command may repeat.
+    below: Sequence[Any] = ()
     above: Sequence[Any] = ()
     failure: Any = None
     quantities: Any = None
@@ -76,6 +75,11 @@ class Request:
     def has_failure(self) -> bool:
         """Whether any mode is more than a limit."""
         return len(self.modes) > sum(map(len, self.limits.values()))
+
+    @property
+    def is_by_output(self) -> bool:
+        """Whether every mode is the only limit of an output."""
+        return len(self.modes) == sum(map(bool, self.thresholds))
 
     @cached_property
     def thresholds(self) -> list[Threshold | None]:

@@ -232,9 +232,9 @@ class Problem:
             self, system, tails, *map(self.space.scattered, (sample, plan.sample(edges)))
         )
 
-    def settle(self, design: np.ndarray, shift: Shift, rounds: int = _ROUNDS) -> "Solution":
+    def settle(self, design: np.ndarray, shift: Shift) -> "Solution":
         stand_in = self.near(design)
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             before, design = design, stand_in.solve(design, shift)
             if np.abs(design - before).max() < _SETTLED:
                 break

@@ -53,7 +53,7 @@ class Joint:
     def of(cls, scope: Scope, names: Iterable[str], views: Mapping[int, str] = {}) -> "Joint":
         """`views` is as for `Model.paths`."""
         model, needed = scope.scenario.model, scope.needs(names)
-        crashes = model.crashes if CRASHED in needed and CRASHED not in scope.known else None
+        crashes = model.crashes if scope.has_crashes(needed) else None
         if not (columns := scope.columns(needed)):
             return cls(scope, {}, {}, crashes)
         own = {k: views[j] for k, j in enumerate(columns) if j in views}

@@ -16,9 +16,7 @@ from cpce_flow.errors import InputError
 from cpce_flow.expressions.evaluation import LEAST_MARGIN, Condition, Expression, Limit, condition
 from cpce_flow.expressions.parsing import mistake
 from cpce_flow.uq.systems.scope import CRASHED, Function, Scope, Values, named
-from cpce_flow.uq.tails import (
-    Threshold,
-)
+from cpce_flow.uq.tails import Threshold
 
 # The margin of a comparison that has no value. It lies between those of false and true ones, as in
 # Kleene's logic, and so counts as a failure unless the other comparisons decide.
@@ -48,7 +46,7 @@ def _as_condition(expression: Expression, scope: Scope) -> Condition:
 
     def of_number(number: Expression) -> Condition:
         name = number.tree.id if isinstance(number.tree, ast.Name) else ""
-        if name == CRASHED and name not in scope.known:
+        if scope.has_crashes([name]):
             flags.append(limit := Limit(number))
             return Condition((limit,))
         if isinstance(each := scope.quantities.get(name), Function) and each.is_condition:
@@ -62,8 +60,8 @@ def _as_condition(expression: Expression, scope: Scope) -> Condition:
         )
 
     found = condition(expression, of_number, scope.definitions)
-    uses = sum(CRASHED in limit.excess.names for limit in found.limits)
-    if uses > len(flags) and CRASHED not in scope.known:
+    uses = sum(scope.has_crashes(limit.excess.names) for limit in found.limits)
+    if uses > len(flags):
         advice = f"{CRASHED!r} is a condition. Join it to others with and, or and not."
         raise mistake(text, text.index(CRASHED), advice)
     return found

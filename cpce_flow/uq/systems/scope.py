@@ -136,6 +136,10 @@ class Scope:
             found |= dict.fromkeys(each.names if name in found else ())
         return found
 
+    def has_crashes(self, names: Collection[str]) -> bool:
+        """Whether `crashed` is among these names, and is no input or output of the user's."""
+        return CRASHED in names and CRASHED not in self.known
+
     def columns(self, names: Iterable[str]) -> list[int]:
         """The numbers of the outputs that these names need."""
         needed = self.needs(names)

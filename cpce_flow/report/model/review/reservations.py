@@ -10,7 +10,6 @@ from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.words import in_words, with_bar
 from cpce_flow.uq.systems.modes import names_of
-from cpce_flow.uq.systems.scope import CRASHED
 
 # These warnings of `propagate` do not bear on a probability of failure, or the headline has them.
 _HARMLESS = ("withheld-indices", "open-design")
@@ -28,7 +27,7 @@ def _bears_on_failure(said: CpceWarning) -> bool:
 
 def _of_crashes(design: Design, found: Findings) -> Iterator[str]:
     request, fitted = design.answers.request, found.fitted
-    is_counted = CRASHED in names_of(request.modes.values()) and CRASHED not in request.scope.known
+    is_counted = request.scope.has_crashes(names_of(request.modes.values()))
     if fitted.crashes is not None and not is_counted:
         lower, estimate, upper = with_bar(*found.bars("crash_probability", 0))
         yield (
