@@ -24,6 +24,7 @@ from cpce_flow.numerics import LARGEST_LOGARITHM, refuse_overflow
 from cpce_flow.surrogate.flat import Ensemble
 from cpce_flow.surrogate.kernels.compiler import inlined, kernel, one_thread
 from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
+from cpce_flow.surrogate.solvers import SOLVERS
 from cpce_flow.surrogate.solvers.least_squares import LeastSquares
 from cpce_flow.surrogate.training import Training
 
@@ -115,8 +116,9 @@ def adaptive_folds(
 
 @one_thread()
 def adaptive(training: Training, options: Options, rng: np.random.Generator) -> Predictor:
-    # A named solver keeps unequal folds, because its numbers must not change between releases.
-    labels = adaptive_folds(training, options, rng, equal=training.recipe.solver == "auto")
+    # The other solvers keep unequal folds, because their numbers must not change between releases.
+    equal = SOLVERS[training.recipe.solver].is_bayesian
+    labels = adaptive_folds(training, options, rng, equal=equal)
     scored = labels >= 0
     x, y, members = training.x[scored], training.y[scored], labels[scored]
     surrogates = [

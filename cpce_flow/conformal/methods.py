@@ -120,8 +120,7 @@ def resolve(
     if recipe.solver == "ols":
         n_terms = len(candidate_terms(recipe, 0, n_inputs, caps))  # The fewest, if automatic.
         _check_least_squares(n_terms, n_runs, methods, options, n_calibration)
-    # Once all is settled, "auto" is the Bayesian solver's name in models and stores.
-    return replace(recipe, solver="auto") if recipe.solver == "bayes" else recipe, methods
+    return recipe, methods
 
 
 def _settle_solver(recipe: Recipe, methods: Sequence[str], n_runs: int, *, ample: bool) -> Recipe:

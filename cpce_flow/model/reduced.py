@@ -167,8 +167,8 @@ class Reduced(Outputs):
         deviations = np.sqrt(rests + left_out @ variances)
         scores, numbers = errors / deviations, np.arange(len(runs.x))[rows]
         mixing = error_mixing(errors, request.jointly)
-        has_process = [fit.parts.process is not None for fit in self.posteriors.get()]
-        are_rough = has_process @ variances > variances.sum(axis=0) / 2
+        need_process = [fit.parts.is_rough for fit in self.posteriors.get()]
+        are_rough = need_process @ variances > variances.sum(axis=0) / 2
         sizes = error_sizes(scores, runs.units[rows], runs.y, are_rough, mixing, seed)
         noises = np.maximum(np.sqrt(rests + variances.sum(axis=0)), least_scale(runs.y))
         outputs = (

@@ -161,7 +161,7 @@ class Separate(Outputs):
             left_outs.append(LeftOut(rows, (z - errors)[rows, j], errors[rows, j], deviations))
             misfit, scores[rows, j] = find_misfit(left_outs[j], runs.x, coordinates)
             misfits.append(misfit)
-        are_rough = np.array([fit.surrogate.parts.process is not None for fit in fits])
+        are_rough = np.array([fit.surrogate.parts.is_rough for fit in fits])
         sizes = error_sizes(scores, runs.units, z, are_rough, mixing, seed)
         outputs = (
             OutputPaths(

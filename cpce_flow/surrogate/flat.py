@@ -23,6 +23,7 @@ from cpce_flow.surrogate.kernels.lanes import (
     sqrt,
     zero_lanes,
 )
+from cpce_flow.surrogate.kernels.mixture import longest_term, mixed
 from cpce_flow.surrogate.kernels.stacked import at_reach, reach
 from cpce_flow.surrogate.parts import (
     Covariance,
@@ -30,6 +31,7 @@ from cpce_flow.surrogate.parts import (
     Surrogate,
     with_low_fidelity,
 )
+from cpce_flow.surrogate.processes import OVERALL_WEIGHT, AveragedProcess, ResidualProcess
 from cpce_flow.surrogate.transforms import Transform
 
 
@@ -147,16 +149,16 @@ class _Terms(NamedTuple):
 
 
 class _Process(NamedTuple):
-    """The arrays of a `GaussianProcess`."""
+    """The arrays of a `GaussianProcess`. Those of the other kind, or of none, are empty."""
 
-    slopes: np.ndarray
-    runs: np.ndarray
-    weights: np.ndarray
-    ratio: float
-    root: np.ndarray
-
-
-_NO_PROCESS = _Process(np.empty(0), np.empty((0, 0)), np.empty(0), 0.0, np.empty((0, 0)))
+    slopes: np.ndarray = np.empty(0)
+    runs: np.ndarray = np.empty((0, 0))
+    weights: np.ndarray = np.empty(0)
+    ratio: float = 0.0
+    root: np.ndarray = np.empty((0, 0))
+    shares: np.ndarray = np.empty(0)
+    neighbourhood: float = 1.0
+    squares: np.ndarray = np.empty(0)
 
 
 class Evaluation:
@@ -164,13 +166,20 @@ class Evaluation:
 
     def __init__(self, basis: Basis, coefficients: np.ndarray, parts: Parts) -> None:
         covariance, process = parts.covariance or Covariance.zero(), parts.process
-        self._polynomials, self._process = basis.polynomials, _NO_PROCESS
+        self._polynomials, self._process = basis.polynomials, _Process()
         rooted = covariance.root.any(axis=1)
         order, root = rooted.argsort(kind="stable"), covariance.root[rooted]
         if process is not None:
-            root, runs = np.concatenate([root, -process.correction]), process.runs.copy()
-            rest = process.weights, float(process.ratio), _padded(process.root, _COLUMNS)
-            self._process = _Process(process.slopes, runs, *rest)
+            own = process.slopes, process.runs, process.weights
+            self._process = _Process(*map(np.ascontiguousarray, own), float(process.ratio))
+        if isinstance(process, ResidualProcess):
+            root = np.concatenate([root, -process.correction])
+            self._process = self._process._replace(root=_padded(process.root, _COLUMNS))
+        elif isinstance(process, AveragedProcess):
+            shares, squares = map(np.ascontiguousarray, (process.shares, process.squares))
+            self._process = self._process._replace(
+                shares=shares, neighbourhood=float(process.neighbourhood), squares=squares
+            )
         self._root = _padded(root, _COLUMNS)
         coordinates = process.terms if process else covariance.terms[:0]
         others = coefficients != 0
@@ -240,13 +249,14 @@ def _evaluate(
 ) -> None:
     """Write the values and the scales into the two rows of `out`.
 
-    `root` holds the rows of the covariance's factor that are not zero, and then minus the process's
-    correction. `work` has a row for each term, for each run of the process, and for each slot.
+    `root` holds the rows of the covariance's factor that are not zero, and then minus a residual
+    process's correction. `work` has a row for each term, each run of the process, and each slot.
     """
     rows, found, n_terms = in_lanes(work), in_lanes(out), len(terms.ends)
     first, last = n_terms - len(terms.centre), n_terms + len(process.runs)
     offsets, kernels, slots = rows[first:last], rows[n_terms:last], rows[last:]
-    rooted = rows[last - len(root) : last]
+    end = last if len(process.root) else n_terms
+    rooted = rows[end - len(root) : end]
     slots[len(slots) - 1, 0] = zero_lanes() + 1.0
     for tile in range(found.shape[1]):
         _recur(in_lanes(u), tile, families, slots)
@@ -263,12 +273,17 @@ def _evaluate(
         for t in range(len(terms.centre)):
             offsets[t, 0] = offset = offsets[t, 0] - terms.centre[t]
             square, other = other, square + terms.diagonal[t] * offset * offset
-        if len(kernels):
-            value += _process_value(process, rows, kernels)
+        _squared_distances(process, rows, kernels)
+        factor = zero_lanes() + 1.0
+        if len(process.root):
+            value += _residual_value(process, kernels)
             explained = _sum_of_squares(process.root, kernels, _COLUMNS)
             square += process.ratio * maximum(0.0, 1.0 - explained)
+        elif len(kernels):
+            factor = _local_mean(process, kernels)
+            value += _averaged_value(process, kernels)
         found[0, tile] = value
-        found[1, tile] = sqrt(square + other + _sum_of_squares(root, rooted, len(root)))
+        found[1, tile] = sqrt(factor * (square + other + _sum_of_squares(root, rooted, len(root))))
 
 
 @inlined
@@ -293,8 +308,8 @@ def _recur(u: np.ndarray, tile: int, families: _Families, slots: np.ndarray) -> 
 
 
 @inlined
-def _process_value(process: _Process, rows: np.ndarray, kernels: np.ndarray) -> Any:
-    """The Gaussian process's value. It scales the coordinates in `rows`, and fills `kernels`."""
+def _squared_distances(process: _Process, rows: np.ndarray, kernels: np.ndarray) -> None:
+    """Scale the process's coordinates in `rows`, and write one for each run into `kernels`."""
     for c in range(len(process.slopes)):
         rows[c, 0] *= process.slopes[c]
     for run in range(len(kernels)):
@@ -302,12 +317,41 @@ def _process_value(process: _Process, rows: np.ndarray, kernels: np.ndarray) -> 
         for c in range(len(process.slopes)):
             gap = rows[c, 0] - process.runs[run, c]
             squares += gap * gap
-        kernels[run, 0] = reach(squares)
+        kernels[run, 0] = squares
+
+
+@inlined
+def _residual_value(process: _Process, kernels: np.ndarray) -> Any:
+    """It replaces the squared distances in `kernels` by the Matérn kernel."""
+    for run in range(len(kernels)):
+        kernels[run, 0] = reach(kernels[run, 0])
     value = zero_lanes()
     for run in range(len(kernels)):
         kernels[run, 0] = at_reach(kernels[run, 0])[0]
         value += process.weights[run] * kernels[run, 0]
     return value
+
+
+@inlined
+def _averaged_value(process: _Process, kernels: np.ndarray) -> Any:
+    """It overwrites the squared distances. Two short loops let the processor overlap more work."""
+    for run in range(len(kernels)):
+        kernels[run, 0] = longest_term(kernels[run, 0])
+    value = zero_lanes()
+    for run in range(len(kernels)):
+        value += process.weights[run] * mixed(kernels[run, 0], process.shares)
+    return value
+
+
+@inlined
+def _local_mean(process: _Process, distances: np.ndarray) -> Any:
+    """The weighted mean of the runs' squared errors, from the squared distances to them."""
+    total = weighted = zero_lanes() + OVERALL_WEIGHT
+    for run in range(len(distances)):
+        near = process.neighbourhood / (process.neighbourhood + distances[run, 0])
+        near *= near * near
+        total, weighted = total + near, weighted + process.squares[run] * near
+    return weighted / total
 
 
 @subroutine

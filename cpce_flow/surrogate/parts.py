@@ -14,15 +14,13 @@ from scipy import linalg
 
 from cpce_flow.numerics import TIE, blocks, refuse_overflow
 from cpce_flow.surrogate.basis import Basis
-from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern
+from cpce_flow.surrogate.processes import GaussianProcess
 from cpce_flow.surrogate.transforms import IDENTITY, Transform
 
 # The covariance's factor has at most this many columns.
 _RANK = 24
 # Its thinned form keeps this many columns, and this many rows or half of them.
 _THIN_RANK, _THIN_TERMS = 18, 48
-# This much noise for each run keeps the Gaussian process's matrix positive definite.
-_JITTER = 1e-13
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,11 @@ class Covariance:
     def zero(cls) -> "Covariance":
         return cls.compress(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((0, 0)))
 
+    def squared_scales(self, values: np.ndarray) -> np.ndarray:
+        """1 + δᵀCδ at each point, from the values of `terms` there."""
+        offsets = values - self.centre
+        return np.asarray(1 + ((offsets @ self.root) ** 2).sum(axis=1) + offsets**2 @ self.diagonal)
+
     def thinned(self) -> "Covariance":
         """Move the factor's minor rows and columns to the diagonal, which saves two thirds."""
         root, lost = np.hsplit(self.root, [_THIN_RANK])
@@ -69,32 +72,6 @@ def to_six_digits(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.ldexp(np.rint(np.ldexp(values, -exponents)), exponents)
 
 
-@dataclass(frozen=True)
-class GaussianProcess:
-    """A Matérn 5/2 process for what the polynomial misses, such as a kink or a bump.
-
-    Its coordinates are the terms of degree 1, so it is evaluated from the basis matrix.
-    """
-
-    terms: np.ndarray  # (coordinates,): term numbers
-    slopes: np.ndarray  # (coordinates,): one over each length scale
-    runs: np.ndarray  # (runs, coordinates): the terms' values at the runs, times the slopes
-    weights: np.ndarray  # (runs,): of the kernel around each run, in the outputs' units
-    ratio: float  # its prior variance, over the noise variance
-    # (runs, rank): how much the process makes up for each column of the `Covariance`'s factor
-    correction: np.ndarray
-
-    def kernel(self, psi: np.ndarray) -> np.ndarray:
-        """The kernel between each point and each run, from the basis matrix at the points."""
-        return matern(psi[:, self.terms] * self.slopes, self.runs)[0]
-
-    @cached_property
-    def root(self) -> np.ndarray:
-        """The triangle U for which UUᵀ is the inverse of the runs' kernel plus the noise."""
-        noise = np.array([1 / self.ratio + _JITTER * len(self.runs)])
-        return inverse_roots(matern(self.runs, self.runs)[0], noise)
-
-
 class Parts(NamedTuple):
     """What a surrogate has beside its polynomial. The default is nothing."""
 
@@ -106,6 +83,11 @@ class Parts(NamedTuple):
     def terms(self) -> list[int]:
         """The numbers of the terms that the parts refer to."""
         return [j for part in (self.process, self.covariance) if part for j in part.terms.tolist()]
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a process follows what the polynomial cannot, such as a kink or a bump."""
+        return self.process is not None and self.process.is_needed
 
     def renumbered(self, numbers: np.ndarray) -> "Parts":
         """The same parts, for a basis in which term j has become term `numbers[j]`."""

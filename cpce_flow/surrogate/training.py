@@ -13,6 +13,7 @@ from cpce_flow.inputs.distributions import Distribution, Marginal, marginal_of, 
 from cpce_flow.inputs.inferred import inferred_marginal
 from cpce_flow.numerics import distinct_values, least_scale
 from cpce_flow.surrogate.basis import Basis, basis_sizes
+from cpce_flow.surrogate.bayes.averaging import with_processes
 from cpce_flow.surrogate.bayes.linear import Rows
 from cpce_flow.surrogate.bayes.solver import BayesianFit, fit_stack, likeliest
 from cpce_flow.surrogate.candidates import (
@@ -242,25 +243,32 @@ class Training:
         """Fit subsets that have the same terms and the same number of rows."""
         basis, free = stack[0].basis, self.recipe.is_free
         matrices, y = [s.matrix for s in stack], np.array([self.y[s.rows] for s in stack])
-        proposal = self.proposal if free else None
+        # The solver "bayes" fits its process with the polynomial, and "auto" averages the two.
+        proposal, residual = self.proposal if free else None, free and self.recipe.solver == "bayes"
         nested = [
-            fit_stack(matrices, y, basis.terms[:size], free=free, proposal=proposal)
+            fit_stack(matrices, y, basis.terms[:size], residual=residual, proposal=proposal)
             for size in nested_sizes(basis, self.x.shape[1])
         ]
-        fits = (likeliest(each, y.shape[1]) for each in zip(*nested, strict=True))
-        return list(map(self._composed, stack, fits))
+        fits = [likeliest(each, y.shape[1]) for each in zip(*nested, strict=True)]
+        bases = list(map(self._fitted_basis, stack, fits))
+        if free and not residual:
+            x = np.array([self.x[subset.rows] for subset in stack])
+            fits = with_processes(fits, matrices, x, y, basis.terms)
+        return list(map(self._composed, bases, fits, y))
 
-    def _composed(self, subset: _Subset, fit: BayesianFit) -> Surrogate:
-        (rows, basis, _), low_fidelity = subset, self.low_fidelity
-        if len(fit.coefficients) == len(
-            (plain := without_low_fidelity(basis, self.x.shape[1])).terms
-        ):
-            basis, low_fidelity = plain, None
-        else:
-            basis = replace(basis, terms=basis.terms[: len(fit.coefficients)])
-        if self.recipe.is_free:
-            basis = with_straight_tails(basis, fit, self._points[rows][np.lexsort(self.x[rows].T)])
-        noise = max(fit.noise, float(least_scale(fit.parts.transform.apply(self.y[rows]))))
+    def _fitted_basis(self, subset: _Subset, fit: BayesianFit) -> Basis:
+        """The basis of the terms that the fit chose among, with its tails if it is free."""
+        rows, basis, _ = subset
+        plain = without_low_fidelity(basis, self.x.shape[1])
+        is_plain = len(fit.coefficients) == len(plain.terms)
+        basis = plain if is_plain else replace(basis, terms=basis.terms[: len(fit.coefficients)])
+        if not self.recipe.is_free:
+            return basis
+        return with_straight_tails(basis, fit, self._points[rows][np.lexsort(self.x[rows].T)])
+
+    def _composed(self, basis: Basis, fit: BayesianFit, y: np.ndarray) -> Surrogate:
+        low_fidelity = self.low_fidelity if basis.terms.shape[1] > self.x.shape[1] else None
+        noise = max(fit.noise, float(least_scale(fit.parts.transform.apply(y))))
         return Surrogate(basis, fit.coefficients, fit.active, noise, fit.parts, low_fidelity)
 
     def keeps_basis(self, n_rows: int, n_different: int) -> bool:

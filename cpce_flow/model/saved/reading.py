@@ -31,8 +31,9 @@ from cpce_flow.surrogate.components import ComponentFits, Components
 from cpce_flow.surrogate.expansion import Expansion
 from cpce_flow.surrogate.flat import Ensemble, Stack
 from cpce_flow.surrogate.links import LINKS
-from cpce_flow.surrogate.parts import Covariance, GaussianProcess, Parts, Surrogate
+from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
 from cpce_flow.surrogate.polynomials import Polynomials
+from cpce_flow.surrogate.processes import AveragedProcess, GaussianProcess, ResidualProcess
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training
 from cpce_flow.surrogate.transforms import IDENTITY, TRANSFORMS, ScaledAsinh
@@ -147,10 +148,14 @@ class _Parts:
         return Basis(family, np.hstack([terms, row["coarse_index"]]) if coarse else terms)
 
     def process(self, number: int) -> GaussianProcess | None:
-        columns = ("slot", "slope", "centre", "weight", "ratio", "correction")
         if number < 0:
             return None
-        return GaussianProcess(*(self._tables["remainders"][number][name] for name in columns))
+        row = self._tables["remainders"][number]
+        shared = (row[name] for name in ("slot", "slope", "centre", "weight", "ratio"))
+        if not row.get("averaging_weight"):
+            return ResidualProcess(*shared, row["correction"])
+        own = ("length_share", "averaging_weight", "neighbourhood", "squared_error")
+        return AveragedProcess(*shared, *(row[name] for name in own))
 
     def covariance(self, number: int) -> Covariance:
         return Covariance(

@@ -115,12 +115,16 @@ SCHEMA: dict[str, dict[str, tuple[str, str]]] = {
         "log_ceiling": ("*member", "greatest size of that which it predicts"),
     },
     "remainders": {
-        "slot": ("*coordinate", "place among the fit's terms of a coordinate of the Matérn kernel"),
+        "slot": ("*coordinate", "place among the fit's terms of a coordinate of the kernel"),
         "slope": ("*coordinate", "one over its length"),
         "centre": ("*centre_run +slots", "coordinates of a run, times the slopes"),
         "weight": ("*centre_run", "weight of the kernel around that run"),
         "correction": ("*centre_run +rank", "what the kernel makes good of the scale's factor"),
         "ratio": ("", "variance of the kernel, over that of the noise"),
+        "averaging_weight": ("", "weight of the process in the average; 0 for a Matérn residual"),
+        "length_share": ("length", "share of each halving of the length in the averaged kernel"),
+        "neighbourhood": ("", "squared distance within which a run's error counts in the scale"),
+        "squared_error": ("*erring_run", "squared leave-one-out error of each run, with mean 1"),
     },
     "scales": {
         "slot": ("*term", "place of a term among those of its fit"),

@@ -23,7 +23,8 @@ from cpce_flow.surrogate.basis import Basis
 from cpce_flow.surrogate.candidates import LOW_FIDELITY_VARIABLES
 from cpce_flow.surrogate.components import Components
 from cpce_flow.surrogate.flat import Ensemble, Stack
-from cpce_flow.surrogate.parts import Covariance, GaussianProcess, Parts, Surrogate
+from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
+from cpce_flow.surrogate.processes import AveragedProcess, GaussianProcess, ResidualProcess
 from cpce_flow.surrogate.polynomials import Polynomials
 from cpce_flow.surrogate.transforms import IDENTITY
 
@@ -127,6 +128,11 @@ class _Tables:
         if p is None:
             return -1
         own = {"slot": p.terms, "slope": p.slopes, "centre": p.runs, "weight": p.weights}
+        if isinstance(p, AveragedProcess):
+            own |= {"length_share": p.shares, "squared_error": p.squares}
+            numbers = {"averaging_weight": p.weight, "neighbourhood": p.neighbourhood}
+            return self.add("remainders", **own, **numbers, ratio=p.ratio)
+        assert isinstance(p, ResidualProcess)
         return self.add("remainders", **own, correction=p.correction, ratio=p.ratio)
 
     def scale(self, c: Covariance) -> int:

@@ -18,7 +18,7 @@ from cpce_flow.surrogate.bayes.linear import Columns, LinearModel, LinearPosteri
 from cpce_flow.surrogate.bayes.prior import Prior
 from cpce_flow.surrogate.kernels.compiler import inlined, kernel
 from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern, weighted_grams
-from cpce_flow.surrogate.parts import GaussianProcess
+from cpce_flow.surrogate.processes import ResidualProcess
 
 
 class _State(NamedTuple):
@@ -43,7 +43,8 @@ class Optimum(NamedTuple):
     error: float  # squared, of a run that is left out
     working: np.ndarray
     covariance: np.ndarray  # of the working terms' coefficients, over the noise variance
-    process: GaussianProcess | None  # for the standardised outputs, and with no correction yet
+    process: ResidualProcess | None  # for the standardised outputs, and with no correction yet
+    errors: np.ndarray  # (runs,): at each, if it is left out with the hyperparameters fixed
     evidence: float = 0.0  # the log-likelihood, with its offset
 
 
@@ -51,17 +52,17 @@ def maximise_evidence(
     columns: Columns,
     y: np.ndarray,
     prior: Prior,
-    free: bool,
+    residual: bool,
     partners: np.ndarray,
     offsets: np.ndarray,
 ) -> dict[int, Optimum]:
     """Optimise each problem until it stops making progress, and return the results by number.
 
-    A `free` fit has a Gaussian-process residual. `partners` names for each problem the one that it
+    `residual` asks for a Gaussian-process residual. `partners` names for each problem the one that it
     competes with, or itself. Of two partners only the likelier has a result, after the `offsets`
     are added to their log-evidences.
     """
-    state, evidence, results = _start(columns, y, prior, free), offsets.copy(), {}
+    state, evidence, results = _start(columns, y, prior, residual), offsets.copy(), {}
     margin = constants.MARGIN * constants.margin_scale(y.shape[1])
     margins = np.where(partners > state.numbers, margin, 0.0)
     for number in range(1, constants.MOST_ROUNDS + 1):
@@ -92,7 +93,7 @@ def maximise_evidence(
     return {k: results[k]._replace(evidence=evidence[k]) for k in winners}
 
 
-def _start(columns: Columns, y: np.ndarray, prior: Prior, free: bool) -> _State:
+def _start(columns: Columns, y: np.ndarray, prior: Prior, residual: bool) -> _State:
     (count, n_runs), powers = y.shape, columns.powers
     numbers, n_terms = np.arange(count), powers.shape[1]
     # A term that is huge on the runs, as under a wrong distribution, must not swamp the others.
@@ -100,7 +101,7 @@ def _start(columns: Columns, y: np.ndarray, prior: Prior, free: bool) -> _State:
     affordable = (
         n_runs <= constants.MOST_PROCESS_RUNS and len(prior.linear) <= constants.MOST_PROCESS_INPUTS
     )
-    coordinates = prior.linear if free and affordable else prior.linear[:0]
+    coordinates = prior.linear if residual and affordable else prior.linear[:0]
     n_working = min(max(2 * n_runs, constants.FEWEST_WORKING), constants.MOST_WORKING, n_terms)
     return _State(
         numbers=numbers,
@@ -292,11 +293,11 @@ def _result(
     if state.points.size and _kernel_freedom(posterior) > constants.LEAST_PROCESS_FREEDOM:
         ratio, slopes = np.exp(state.log_kernel[0]) / posterior.noise, np.exp(state.log_kernel[1:])
         weights = ratio * posterior.residuals
-        process = GaussianProcess(
+        process = ResidualProcess(
             prior.linear, slopes, state.points, weights, float(ratio), np.empty(0)
         )
     kept = _drop_negligible(coefficients, state.powers, error)
-    return Optimum(kept, error, state.working, covariance, process)
+    return Optimum(kept, error, state.working, covariance, process, posterior.left_out())
 
 
 def _drop_negligible(coefficients: np.ndarray, powers: np.ndarray, error: float) -> np.ndarray:

@@ -26,6 +26,7 @@ class LinearPosterior(NamedTuple):
     factor: np.ndarray  # W: cov(b) is WWᵀ in the primal form, and I − √v WWᵀ√v in the dual
     evidence: np.ndarray  # (): the log marginal likelihood, but for a constant
     root: np.ndarray  # U: in the dual form, UUᵀ is the inverse of y's covariance
+    columns: np.ndarray  # (columns, runs)
     dual: bool
 
     def of(self, models: np.ndarray | np.intp) -> "LinearPosterior":
@@ -40,6 +41,16 @@ class LinearPosterior(NamedTuple):
             product *= -1
             np.einsum("...ii->...i", product)[...] += self.deviations**2
         return product
+
+    def left_out(self) -> np.ndarray:
+        """One model's error at each run if that is left out: the residual over 1 − leverage."""
+        n_runs = len(self.residuals)
+        if self.dual:
+            rest = self.noise * (np.vecdot(self.root, self.root) - 1 / n_runs / (1 + self.noise))
+        else:
+            whitened = self.columns.T @ (self.deviations[:, None] * self.root)
+            rest = 1 - 1 / n_runs - np.vecdot(whitened, whitened)
+        return self.residuals / np.maximum(rest, _JITTER)
 
 
 class LinearModel:
@@ -78,9 +89,8 @@ class LinearModel:
         determined = variances * np.vecdot(factor, factor)
         residuals = noise[..., None] * np.matvec(inverse, whitened)
         evidence = _log_diagonal(inverse) - np.vecdot(whitened, whitened) / 2
-        return LinearPosterior(
-            deviations, mean, determined, residuals, spare, noise, factor, evidence, inverse, True
-        )
+        fields = deviations, mean, determined, residuals, spare, noise, factor, evidence, inverse
+        return LinearPosterior(*fields, self.columns, dual=True)
 
     def _primal(
         self, gram: np.ndarray, deviations: np.ndarray, noise: np.ndarray
@@ -94,9 +104,8 @@ class LinearModel:
         misfit = np.vecdot(residuals, residuals) / noise + np.vecdot(mean, mean)
         unexplained = (self._n_runs - 1 - gram.shape[-1]) * np.log(noise)
         evidence = _log_diagonal(inverse) - (misfit + unexplained) / 2
-        return LinearPosterior(
-            deviations, mean, determined, residuals, spare, noise, factor, evidence, inverse, False
-        )
+        fields = deviations, mean, determined, residuals, spare, noise, factor, evidence, inverse
+        return LinearPosterior(*fields, self.columns, dual=False)
 
 
 def _log_diagonal(triangles: np.ndarray) -> np.ndarray:

@@ -29,6 +29,9 @@ class BayesianFit(NamedTuple):
     noise: float = 0.0  # the standard deviation that is left unexplained, as transformed
     relative_noise: float = 0.0  # the same, over the standard deviation of the outputs
     evidence: float = 0.0  # the log marginal likelihood, which compares fits to the same outputs
+    errors: np.ndarray | None = (
+        None  # (runs,): leave-one-out, as transformed, unless it is constant
+    )
 
 
 @one_thread()
@@ -37,13 +40,13 @@ def fit_stack(
     y: np.ndarray,
     terms: np.ndarray,
     *,
-    free: bool = False,
+    residual: bool = False,
     proposal: Proposal | None = None,
 ) -> list[BayesianFit]:
     """Fit each row of `y` on its basis matrix. All the matrices have one shape.
 
-    A `free` fit has a Gaussian-process residual. If `proposal` offers a transform for a row, then
-    the row is fitted with and without it, and the likelier fit is returned.
+    `residual` asks for a Gaussian-process residual. If `proposal` offers a transform for a row,
+    then the row is fitted with and without it, and the likelier fit is returned.
     """
     owners, transforms, y, jacobians = _with_transformed_rows(y, proposal)
     middles = midrange(y)
@@ -62,7 +65,7 @@ def fit_stack(
         standard = (reduced[rows] - centres[rows, None]) / deviations[rows, None]
         offsets = jacobians[rows] - (y.shape[1] - 1) * np.log(units[rows])
         partners = ((owners[rows, None] == owners[rows]) * (2 - np.eye(len(rows)))).argmax(1)
-        optima = maximise_evidence(columns, standard, prior, free, partners, offsets)
+        optima = maximise_evidence(columns, standard, prior, residual, partners, offsets)
         for number, found in optima.items():
             i = rows[number]
             scaling = means[i], float(units[i]), transforms[i]
@@ -120,4 +123,5 @@ def _in_units(
         active = np.union1d(active, process.terms)
     parts = Parts(transform, process, covariance)
     noise = found.error**0.5
-    return BayesianFit(coefficients, active, parts, whole, noise * unit, noise, found.evidence)
+    quality = noise * unit, noise, found.evidence, unit * found.errors
+    return BayesianFit(coefficients, active, parts, whole, *quality)
