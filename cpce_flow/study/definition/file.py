@@ -33,6 +33,7 @@ from cpce_flow.study.definition.keys import (
     TILE_KEYS,
     Keys,
     check_keys,
+    design_sizes,
 )
 from cpce_flow.study.definition.problem import Problem, read_problem
 from cpce_flow.study.definition.shipped import shipped_studies
@@ -71,7 +72,7 @@ def load_study(study: str | Path, replications: int | None = None) -> Study:
     with within(f"{study}"):
         check_keys(defaults, also=("cases",))
         tables = _case_tables(defaults.pop("cases", None))
-    cases, used = [], {"model", "data"}
+    sized, used = [], {"model", "data"}
     for name, own in tables.items():
         with within(f"{study}, case {name!r}"):
             check_keys(own)
@@ -79,6 +80,12 @@ def load_study(study: str | Path, replications: int | None = None) -> Study:
             used.update(table)
             if replications is not None:
                 table["replications"] = int(replications)
+            sized += _by_size(name, table)
+    with within(f"{study}"):
+        _check_names([name for name, _ in sized])
+    cases = []
+    for name, table in sized:
+        with within(f"{study}, case {name!r}"):
             cases.append(_case(name, table, path.parent))
     if unused := [key for key in defaults if key not in used]:
         raise InputError(f"{study}: {unused[0]} applies to none of the cases. Remove it.")
@@ -102,22 +109,39 @@ def _case_tables(cases: Any) -> dict[str, dict[str, Any]]:
             "There is no case. Add a table [cases.NAME] with a model and a design_size. "
             "`cpce init` writes an example."
         )
-    seen = {"zarr.json"}
     for name, table in cases.items():
         if not isinstance(table, dict):
             raise InputError(f"cases.{name} is not a table. Put it under a line [cases.NAME].")
         for key, value in table.items():
             if isinstance(value, dict) and key not in NAMES and value.keys() & set(NAMES):
                 raise InputError(f'A case name with a dot needs quotes: [cases."{name}.{key}"].')
+    return cases
+
+
+def _by_size(name: str, table: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    """A case for each size in a list. They share their streams, and so are compared in pairs."""
+    if (sizes := design_sizes(table)) is None:
+        return [(name, table)]
+    shared = {"streams": name} | table
+    return [(f"{name}-{size}", shared | {"design_size": size}) for size in sizes]
+
+
+def _check_names(names: list[str]) -> None:
+    seen = {"zarr.json"}
+    for number, name in enumerate(names):
         if not CASE_NAME.fullmatch(name):
             raise InputError(
                 f"The case name {name!r} cannot name a folder. Start with a letter or a digit, "
                 "and go on with those and - _ + . for up to 100 characters."
             )
+        if name in names[:number]:
+            raise InputError(
+                f"Two cases are named {name!r}, as a list in design_size adds each size to the "
+                "name of its case. Rename one."
+            )
         if name.casefold() in seen:
             raise InputError(f"The case name {name!r} is taken, but for capitals. Rename it.")
         seen.add(name.casefold())
-    return cases
 
 
 def _inherit(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from cpce_flow.conformal.ranks import Options
-from cpce_flow.errors import InputError, unknown
+from cpce_flow.errors import InputError, check_integer, unknown
 from cpce_flow.formats.keys import key_error
 from cpce_flow.surrogate.recipe import Recipe
 
@@ -74,10 +74,26 @@ def check_keys(table: dict[str, Any], also: tuple[str, ...] = ()) -> Keys:
     for name in table:
         if name not in NAMES and name not in also:
             raise unknown("key", name, [*NAMES, *also])
+    if design_sizes(table):  # Each size becomes a case of its own, which is checked again.
+        table = {name: value for name, value in table.items() if name != "design_size"}
     try:
         return Keys(**{name: _as_meant(name, value) for name, value in table.items()})
     except ValidationError as error:
         raise key_error(error) from None
+
+
+def design_sizes(table: dict[str, Any]) -> list[int] | None:
+    """The sizes in `design_size`, or None unless it is a list."""
+    if not isinstance(given := table.get("design_size"), list):
+        return None
+    if not given:
+        raise InputError("design_size is an empty list. Give a size or several, such as [20, 40].")
+    sizes = [_as_meant("design_size", each) for each in given]
+    for size in sizes:
+        check_integer("Each of design_size", size, 2)
+        if sizes.count(size) > 1:
+            raise InputError(f"design_size holds {size} twice. Give each size once.")
+    return sizes
 
 
 def _as_meant(name: str, value: Any) -> Any:

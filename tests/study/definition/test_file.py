@@ -35,6 +35,11 @@ BAD_KEYS = [
     ({"design_size": None}, "design_size is missing"),
     ({"design_size": 10}, "10 runs for 10 terms"),
     ({"design_size": "30"}, "design_size must be an integer, not '30'"),
+    ({"design_size": []}, "design_size is an empty list"),
+    ({"design_size": [20, 30, 2e1]}, "design_size holds 20 twice"),
+    ({"design_size": [20, "30"]}, "Each of design_size must be an integer"),
+    ({"design_size": [20, [30]]}, "Each of design_size must be an integer"),
+    ({"design_size": [30, 10]}, "case 'one-10': Least squares needs more runs"),
     ({"replications": 0}, "replications must be greater than or equal to 1, not 0"),
     ({"replications": 2.5}, "replications must be an integer"),
     ({"replications": True}, "replications must be an integer"),
@@ -73,6 +78,8 @@ def test_a_mistake_is_named_with_its_file(tmp_path, keys, message):
         ({"a": {"penalty": 0.1}}, "penalty belongs to the solver 'lasso'"),
         ({"zarr.json": {}}, "is taken"),
         ({"a": {}, "A": {}}, "is taken"),
+        ({"a": {"design_size": [20, 40]}, "a-40": {}}, "Two cases are named 'a-40', as a list"),
+        ({"a" * 99: {"design_size": [20]}}, "cannot name a folder"),
     ],
 )
 def test_a_mistake_in_a_case(tmp_path, cases, message):
@@ -129,6 +136,23 @@ def test_a_case_overrides_the_defaults_and_the_command_line_both(tmp_path):
     assert (a.recipe.degree, a.replications, a.levels, a.streams) == (2, 6, (0.5, 0.9), "a")
     assert (b.recipe.degree, b.replications, b.levels, b.design_size) == (1, 9, (0.8,), 20)
     assert [case.replications for case in load_study(tmp_path / "study.toml", 4).cases] == [4, 4]
+
+
+def test_a_list_of_sizes_gives_a_case_for_each(tmp_path):
+    table = {"data": str(WORKFLOWS / "heat-sink" / "runs.csv"), "design_size": [50, 150]}
+    cases = {"a": {}, "b": {"design_size": [25], "streams": "s"}, "c": {"design_size": 30}}
+    keys = {"design_size": [20, 4e1], "methods": ["split"], "degree": 1, "validation_points": None}
+    study = load_study(write_study(tmp_path, cases | {"d": table}, **keys))
+    assert [(c.name, c.design_size, c.streams, c.validation_points) for c in study.cases] == [
+        ("a-20", 20, "a", 1000),
+        ("a-40", 40, "a", 1000),
+        ("b-25", 25, "s", 1000),
+        ("c", 30, "c", 1000),
+        ("d-50", 50, "d", 150),
+        ("d-150", 150, "d", 50),
+    ]
+    with pytest.raises(InputError, match=r"'d-150'.* design_size = 150 \+ validation_points = 60"):
+        load_study(write_study(tmp_path, {"d": table}, **keys | {"validation_points": 60}))
 
 
 def test_a_penalty_at_the_top_goes_to_the_cases_with_lasso(tmp_path):

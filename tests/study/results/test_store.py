@@ -122,6 +122,16 @@ def test_a_new_case_is_added_and_an_absent_one_kept(store, tmp_path):
     }
 
 
+def test_a_new_size_is_added_alone_and_judged_at_the_same_points(tmp_path):
+    keys, store = {"methods": ["jackknife+"], "replications": 2}, tmp_path / "s.zarr"
+    run_here(write_study(tmp_path, design_size=[30], **keys), store)
+    tasks = run_here(write_study(tmp_path, design_size=[20, 30], **keys), store)
+    assert {task.case.name for task in tasks} == {"one-20"}
+    small, large = load(store, "one-20"), load(store, "one-30")
+    assert (small.sizes["run"], large.sizes["run"]) == (20, 30)
+    assert small.truth.identical(large.truth)
+
+
 def test_fewer_replications_lose_none(store, tmp_path):
     with pytest.warns(CpceWarning, match="keeps the 6 replications"):
         assert run_here(write_study(tmp_path), store, 2) == []
