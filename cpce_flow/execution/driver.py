@@ -113,7 +113,7 @@ def _raise_failure(workers: Workers, pending: dict[Future, Any]) -> NoReturn:
         blamed = [each for each, why in errors.items() if getattr(why, "task", None) == each.key]
         suspects = ", or in ".join(str(pending[each]) for each in blamed[:4] or [first])
         cause = (
-            f"Workers died again and again in {suspects}. The model crashes them, they run out "
+            f"Workers died again and again in {suspects}. Your code crashes them, they run out "
             "of memory, or their jobs end too soon"
         )
     elif isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

@@ -117,3 +117,9 @@ def _explain(path: str | Path, text: str, problem: str) -> str:
         hints = (hint for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line))
         hint = next(hints, "A line must be `key = value`, a `[table]` or a `# comment`.")
     return f"{path}, line {number}, is not valid TOML ({cause}): `{line[:80]}`. {hint}"
+
+
+def locate(name: str, folder: Path) -> Path:
+    """A path that was written on Windows is found elsewhere too."""
+    path = folder / Path(name).expanduser()
+    return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()

@@ -122,7 +122,10 @@ def raise_failures(statuses: list[CaseStatus]) -> None:
     if lacking := total - sum(status.done for status in statuses):
         reasons = [f"  {line}" for status in statuses for line in status.failure_lines()]
         lines = [f"{lacking:,} of {counted(total, 'replication')} failed:", *reasons]
-        raise RunError("\n".join([*lines, "The same command tries them again."]))
+        lines += ["The same command tries them again."]
+        if any("the method " in reason for each in statuses for _, reason in each.examples):
+            lines += ["The other methods' results are kept. Mend the method, or leave it out."]
+        raise RunError("\n".join(lines))
 
 
 class _Pass:

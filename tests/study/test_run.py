@@ -76,7 +76,7 @@ def marked_files(store):
     stored, known = read_store(store)["one"], identities(store)
     stages = (s for block in range(stored.case.n_blocks) for s in block_parts(stored.case, block))
     parts = [p for stage in stages for p in stage if len(read_mark(stored, p).done) == len(p.rows)]
-    files = (f for p in parts for a in p.outputs(stored).values() for f in a.files(p.region))
+    files = (f for p in parts for a in p.pieces(stored) for f in a.array.files(a.region))
     return {file.relative_to(store): known[file.relative_to(store)] for file in files}
 
 

@@ -1,2 +1,2 @@
-"""The user's own code: a function that is loaded from its file, or a program that is run so that
+"""The user's own code: a function from its file or its package, or a program that is run so that
 no process of it is left behind."""

@@ -1,4 +1,4 @@
-"""A model given as "file.py:function". Its text travels with each task, so workers need no file."""
+"""Code given as "file.py:function". Its text travels with each task, so workers need no file."""
 
 import inspect
 import sys
@@ -22,13 +22,17 @@ def model_digest(path: Path, text: str) -> str:
 
 
 def load_function(path: str, text: str, digest: str | None, name: str) -> Callable[..., Any]:
-    members = vars(_load_module(path, text, digest))
-    if not callable(members.get(name)):
-        functions = [key for key, value in members.items() if callable(value) and key[0] != "_"]
+    return find_function(_load_module(path, text, digest), name, path)
+
+
+def find_function(module: ModuleType, name: str, place: str) -> Callable[..., Any]:
+    if not callable(function := getattr(module, name, None)):
+        members = vars(module).items()
+        functions = [key for key, value in members if callable(value) and key[0] != "_"]
         if not functions:
-            raise InputError(f"{path} defines no function. Add `def {name}(x):` to it.")
-        raise InputError(f"{path}: {unknown('function', name, functions)}")
-    return members[name]
+            raise InputError(f"{place} defines no function. Add `def {name}` to it.")
+        raise InputError(f"{place}: {unknown('function', name, functions)}")
+    return function
 
 
 def check_call(function: Callable[..., Any], name: str, parameters: Mapping[str, Any]) -> None:

@@ -40,13 +40,13 @@ def admit(local: LocalModule) -> None:
     other = _shadow(local) if known.folder == local.folder else known.folder
     if other:
         raise InputError(
-            f"The model imports {name!r}, which Python would take from {other} and not from "
-            f"{local.folder}. Give the one beside the model another name."
+            f"Your file imports {name!r}, which Python would take from {other} and not from "
+            f"{local.folder}. Give the one beside that file another name."
         )
     if known != local and name in sys.modules:
         raise InputError(
             f"The module {name!r} in {known.folder} has been edited since this process imported "
-            "it. Restart Python, and any Dask workers that have run the model."
+            "it. Restart Python, and any Dask workers that have run it."
         )
     _admitted[name] = local
 

@@ -14,11 +14,14 @@ from cpce_flow.conformal.ranks import Options
 from cpce_flow.inputs.distributions import Distribution, distribution_from_record
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.settings import Settings
+from cpce_flow.study.definition.fits import REFERENCE as REFERENCE
+from cpce_flow.study.definition.fits import Fit
+from cpce_flow.study.definition.user_methods import UserMethod
 from cpce_flow.surrogate.candidates import candidate_terms
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training
 
-REFERENCE = "reference"
+FORMAT_VERSION = 2  # Format 2 adds users' methods, and a record of each method's own progress.
 CASE_NAME = re.compile(r"[^\W_][\w.+-]{0,99}(?<!\.)")  # It names a folder, on any system.
 
 
@@ -30,6 +33,7 @@ class Tiles:
     tile_replications: int  # replications in a validation or intervals step; divides a block
     tile_points: int  # validation points in such a step
     set_points: int  # points in a step that samples a set which all replications share
+    tile_methods: int = 1  # methods in a chunk: as many as the case was begun with
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Case:
     shared_validation: bool
     reference_points: int  # 0 without the method "reference"
     levels: tuple[float, ...]
-    methods: tuple[str, ...]
+    methods: tuple[str, ...]  # those that each finished replication has
     keep_bounds: bool
     model: str | None
     data: str | None
@@ -59,19 +63,29 @@ class Case:
     correlation: Sequence[Sequence[float]] | None = None  # of the inputs' ranks
     grouped: bool = False  # whether the table has a last column that numbers groups of rows
     labels: dict[str, list[str]] = field(default_factory=dict)  # of each categorical input
-    # The default method's solver, if other methods are listed too. They may need another, and have
-    # no transform. In a store that was begun without this, the default goes on sharing their fit.
-    own_default: str | None = None
+    # The store's coordinate `method`. It also keeps those that the study has since left out.
+    stored_methods: tuple[str, ...] = ()
+    user_methods: dict[str, UserMethod] = field(default_factory=dict)  # by label
+    fits: dict[str, Fit] = field(default_factory=dict)  # of each built-in method
+    # The built-in methods for which the stored fit was chosen. Those added later do not change it.
+    shared_by: tuple[str, ...] = ()
+    format_version: int = FORMAT_VERSION
     # No store records the rest.
     # The same case with no groups or labels but those asked for, if the table has others.
     as_asked: "Case | None" = field(default=None, repr=False, compare=False)
-    given_tiles: tuple[str, ...] = ()  # the tile sizes that the study file sets
+    given: tuple[str, ...] = ()  # the keys that the study file sets
+    asked_solver: str = "auto"  # as the study file gives it
     source: tuple[str, str] | None = field(default=None, repr=False)  # the model's path and text
     table: np.ndarray | None = field(default=None, repr=False, compare=False)  # inputs, output
 
     @property
     def has_user_model(self) -> bool:
         return self.model is not None and ":" in self.model
+
+    @property
+    def built_in(self) -> tuple[str, ...]:
+        """Those of `methods` that are not the user's. They alone need an expansion."""
+        return tuple(method for method in self.methods if method not in self.user_methods)
 
     @property
     def laws(self) -> tuple[Distribution, ...] | None:
@@ -102,12 +116,13 @@ class Case:
         return self.settings(method).training(self._inputs, x, y, groups)
 
     def settings(self, method: str | None = None) -> Settings:
-        """The default method has its own settings. The others share those of the stored fit."""
-        others = [each for each in self.methods if each not in (REFERENCE, DEFAULT_METHOD)]
-        if method == DEFAULT_METHOD and self.own_default:
-            return Settings(replace(self.recipe, solver=self.own_default), self.options, method)
-        alone = DEFAULT_METHOD in self.methods and not others
-        return Settings(self.recipe, self.options, DEFAULT_METHOD, "auto" if alone else "none")
+        solver, transform = self.fit(method)
+        return Settings(
+            replace(self.recipe, solver=solver), self.options, DEFAULT_METHOD, transform
+        )
+
+    def fit(self, method: str | None = None) -> Fit:
+        return self.fits[method] if method else Fit.shared(self.recipe.solver, self.shared_by)
 
     @property
     def _inputs(self) -> InputModel:
@@ -122,18 +137,39 @@ class Case:
         for name in (each.name for each in fields(self)):
             if name in _GROUPS:
                 flat |= asdict(getattr(self, name))
-            elif name not in ("name", "as_asked", "given_tiles", "source", "table"):
+            elif name not in _UNRECORDED:
                 flat[name] = getattr(self, name)
+        flat["user_methods"] = {label: each.record() for label, each in self.user_methods.items()}
         return json.loads(json.dumps(flat))
 
     @classmethod
     def from_record(cls, name: str, record: dict[str, Any]) -> "Case":
-        values = {key: tuple(v) if isinstance(v, list) else v for key, v in record.items()}
+        values: dict[str, Any] = {
+            key: tuple(v) if isinstance(v, list) else v for key, v in record.items()
+        }
+        if "format_version" not in values:
+            values |= _left_unsaid(values["methods"], values["solver"])
+        values["fits"] = {method: Fit(*fit) for method, fit in values["fits"].items()}
+        records = values["user_methods"].items()
+        values["user_methods"] = {label: take(UserMethod, each) for label, each in records}
         groups = {key: take(kind, values) for key, kind in _GROUPS.items()}
         return take(cls, {**values, **groups, "name": name})
 
 
 _GROUPS = {"recipe": Recipe, "options": Options, "tiles": Tiles}
+_UNRECORDED = ("name", "as_asked", "given", "asked_solver", "source", "table")
+
+
+def _left_unsaid(methods: tuple[str, ...], solver: str) -> dict[str, Any]:
+    """What a record of format 1 implies: all its methods are built in, and share one fit."""
+    return {
+        "format_version": 1,
+        "stored_methods": methods,
+        "shared_by": methods,
+        "tile_methods": len(methods),
+        "user_methods": {},
+        "fits": dict.fromkeys(methods, Fit.shared(solver, methods)),
+    }
 
 
 @dataclass(frozen=True)

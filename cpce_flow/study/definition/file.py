@@ -1,14 +1,15 @@
 """Reads a study file. All that can be found wrong with it is found here, before any work."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cpce_flow.conformal.methods import DEFAULT_METHOD, METHODS, resolve
+from cpce_flow.conformal.methods import DEFAULT_METHOD, METHODS
 from cpce_flow.conformal.ranks import Options, check_levels
 from cpce_flow.errors import (
     CpceWarning,
@@ -26,6 +27,7 @@ from cpce_flow.inputs.distributions import distribution_record
 from cpce_flow.inputs.sampling import DESIGNS
 from cpce_flow.numerics import distinct_values
 from cpce_flow.study.definition.case import CASE_NAME, REFERENCE, Case, Study, Tiles, take
+from cpce_flow.study.definition.fits import settle_fits, settle_solver
 from cpce_flow.study.definition.keys import (
     MAX_REPLICATIONS,
     NAMES,
@@ -37,10 +39,10 @@ from cpce_flow.study.definition.keys import (
 )
 from cpce_flow.study.definition.problem import Problem, read_problem
 from cpce_flow.study.definition.shipped import shipped_studies
+from cpce_flow.study.definition.user_methods import UserMethod, is_user_method, read_user_method
 from cpce_flow.study.pipeline.costs import choose_tiles, task_bytes
 from cpce_flow.surrogate.candidates import degree_caps
 from cpce_flow.surrogate.recipe import MAX_RUNS, Recipe
-from cpce_flow.surrogate.solvers import SOLVERS
 
 _MAX_TASK_BYTES = 8 * 2**30
 _NOT_FOR = {
@@ -83,10 +85,10 @@ def load_study(study: str | Path, replications: int | None = None) -> Study:
             sized += _by_size(name, table)
     with within(f"{study}"):
         _check_names([name for name, _ in sized])
-    cases = []
+    cases, read_method = [], cache(partial(read_user_method, path.parent))
     for name, table in sized:
         with within(f"{study}, case {name!r}"):
-            cases.append(_case(name, table, path.parent))
+            cases.append(_case(name, table, path.parent, read_method))
     if unused := [key for key in defaults if key not in used]:
         raise InputError(f"{study}: {unused[0]} applies to none of the cases. Remove it.")
     return Study(path.stem, tuple(cases))
@@ -164,7 +166,13 @@ def _inherit(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     return table | own
 
 
-def _case(name: str, table: dict[str, Any], folder: Path, as_asked: bool = False) -> Case:
+def _case(
+    name: str,
+    table: dict[str, Any],
+    folder: Path,
+    read_method: Callable[[str], UserMethod],
+    as_asked: bool = False,
+) -> Case:
     keys = check_keys(table)
     check_choice("design", keys.design, DESIGNS)
     levels = tuple(sorted(check_levels(keys.levels)))
@@ -174,7 +182,9 @@ def _case(name: str, table: dict[str, Any], folder: Path, as_asked: bool = False
     options = take(Options, table)
     caps = _caps(problem)
     shape = keys.design_size, len(problem.names), caps
-    recipe, methods = _settle(take(Recipe, table), options, keys.methods, shape)
+    recipe, (methods, user_methods) = take(Recipe, table), _methods(keys.methods, read_method)
+    built_in = tuple(method for method in methods if method not in user_methods)
+    solver = settle_solver(recipe, options, built_in, shape)
     reference_points = keys.reference_points if REFERENCE in methods else 0
     laws = problem.laws and tuple(distribution_record(problem.laws[each]) for each in problem.names)
     settled = {
@@ -188,11 +198,15 @@ def _case(name: str, table: dict[str, Any], folder: Path, as_asked: bool = False
         "input_names": tuple(problem.names),
         "input_laws": laws,
         "degree_caps": tuple(np.minimum(caps, keys.design_size - 1).tolist()),
-        "recipe": recipe,
-        "own_default": _own_default(take(Recipe, table), options, methods, shape),
+        "stored_methods": methods,
+        "user_methods": user_methods,
+        "shared_by": built_in,
+        "recipe": replace(recipe, solver=solver),
+        "asked_solver": recipe.solver,
+        "fits": settle_fits(recipe, options, built_in, shape),
         "options": options,
         "tiles": Tiles(1, 1, 1, 1),
-        "given_tiles": tuple(key for key in TILE_KEYS if key in table),
+        "given": tuple(table),
     }
     case = take(Case, dict(keys) | vars(problem) | settled)
     tiles = choose_tiles(case, keys.block_size, keys.tile_replications, keys.tile_points)
@@ -200,7 +214,7 @@ def _case(name: str, table: dict[str, Any], folder: Path, as_asked: bool = False
     _check_sizes(case, keys)
     if problem.unasked:  # A store may have been begun by a release that looked for neither.
         with holding_warnings(), suppress(InputError):
-            return replace(case, as_asked=_case(name, table, folder, as_asked=True))
+            return replace(case, as_asked=_case(name, table, folder, read_method, as_asked=True))
     return case
 
 
@@ -216,30 +230,36 @@ def _caps(problem: Problem) -> np.ndarray:
     return degree_caps(distinct, np.flatnonzero(contrasts >= 0).tolist(), contrasts)
 
 
-def _settle(
-    recipe: Recipe, options: Options, given: list[str], shape: tuple[int, int, np.ndarray]
-) -> tuple[Recipe, tuple[str, ...]]:
+def _methods(
+    given: list[str], read_method: Callable[[str], UserMethod]
+) -> tuple[tuple[str, ...], dict[str, UserMethod]]:
+    """The label of each method, and the user's own by their labels."""
+    known = dict.fromkeys([REFERENCE, *METHODS, "auto"])
+    labelled: dict[str, str] = {}
+    user_methods = {}
     for method in given:
-        check_choice("method", method, dict.fromkeys([REFERENCE, *METHODS, "auto"]))
-    conformal = [method for method in given if method != REFERENCE]
-    recipe, settled = resolve(recipe, options, conformal, *shape)
-    names = dict(zip(conformal, settled, strict=True))
-    methods = tuple(names.get(method, method) for method in given)
-    for method in methods:
-        if methods.count(method) > 1:
-            cause = ', as "auto" chooses it too' if names.get("auto") == method else ""
-            raise InputError(f"methods holds {method!r} twice{cause}. Give each once.")
-    return recipe, methods
-
-
-def _own_default(
-    recipe: Recipe, options: Options, methods: Sequence[str], shape: tuple[int, int, np.ndarray]
-) -> str | None:
-    """The solver that the default method would have alone, if it is listed among others."""
-    if DEFAULT_METHOD not in methods or set(methods) <= {DEFAULT_METHOD, REFERENCE}:
-        return None
-    solver = resolve(recipe, options, [DEFAULT_METHOD], *shape)[0].solver
-    return solver if SOLVERS[solver].is_bayesian else None
+        if is_user_method(method):
+            label = read_method(method).label
+            user_methods[label] = read_method(method)
+            if label in known:
+                raise InputError(
+                    f"{method} would be labelled {label!r}, which is the name of a built-in "
+                    "method. Rename the function."
+                )
+        elif method in known:
+            label = DEFAULT_METHOD if method == "auto" else method
+        else:
+            raise InputError(f'{unknown("method", method, known)} Or write "file.py:function".')
+        if label in user_methods and labelled.get(label, method) != method:
+            raise InputError(
+                f"{labelled[label]} and {method} would both be labelled {label!r}. Rename one of "
+                "the functions."
+            )
+        if label in labelled:
+            cause = ', as "auto" chooses it too' * ("auto" in (method, labelled[label]))
+            raise InputError(f"methods holds {label!r} twice{cause}. Give each once.")
+        labelled[label] = method
+    return tuple(labelled), user_methods
 
 
 def _validation_points(keys: Keys, problem: Problem, reference_points: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from cpce_flow.errors import InputError, is_number, option, unknown, warn
 from cpce_flow.execution.user_code.function import check_call, load_function, model_digest
 from cpce_flow.formats.inputs import declare_inputs, read_inputs
-from cpce_flow.formats.text import decode, open_bytes
+from cpce_flow.formats.text import decode, locate, open_bytes
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.runs.structure import find_structure
 from cpce_flow.study.definition.functions import FUNCTIONS
@@ -82,7 +82,7 @@ def _user_model(keys: Keys, model: str, folder: Path) -> Problem:
             "parameters may hold finite numbers, text, booleans, lists and tables. "
             "Write a date, inf or nan as text."
         ) from None
-    path = _locate(file, folder).resolve()
+    path = locate(file, folder).resolve()
     with decode(open_bytes(path)) as stream:
         text = stream.read()
     digest = model_digest(path, text)
@@ -108,9 +108,9 @@ def _table(keys: Keys, data: str, folder: Path, as_asked: bool) -> Problem:
     inputs = _inputs(keys.inputs, folder)
     names, laws = list(inputs.names) or None, inputs.by_name
     runs = read_runs(
-        _locate(data, folder),
+        locate(data, folder),
         targets=[keys.target] if keys.target else [],
-        responses=_locate(keys.responses, folder) if keys.responses else None,
+        responses=locate(keys.responses, folder) if keys.responses else None,
         inputs=names,
         ignore=keys.ignore,
         group=keys.group,
@@ -190,13 +190,7 @@ def _inputs(given: Any, folder: Path) -> InputModel:
     if given is None:
         return InputModel(())
     if isinstance(given, str):
-        return read_inputs(_locate(given, folder))
+        return read_inputs(locate(given, folder))
     if isinstance(given, list) and given and all(isinstance(name, str) for name in given):
         return InputModel(tuple(given))
     return declare_inputs(given, "inputs")
-
-
-def _locate(name: str, folder: Path) -> Path:
-    """A path that was written on Windows is found elsewhere too."""
-    path = folder / Path(name).expanduser()
-    return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()

@@ -7,13 +7,21 @@ import numpy as np
 
 from cpce_flow.errors import InputError, warn
 from cpce_flow.storage.chunks import DamagedChunk
-from cpce_flow.study.definition.case import Case
-from cpce_flow.study.pipeline.parts import block_parts, finished_rows, read_mark, set_parts
+from cpce_flow.study.definition.case import REFERENCE, Case
+from cpce_flow.study.definition.keys import TILE_KEYS
+from cpce_flow.study.pipeline.method_changes import (
+    OWN_KEYS,
+    check_edits,
+    join_methods,
+    with_stored_settings,
+)
+from cpce_flow.study.pipeline.parts import block_parts, read_mark, set_parts
 from cpce_flow.study.pipeline.sampling import Failure, Sample, evaluate
 from cpce_flow.study.results.store import Store, StoredCase
 
 _SPOT_CHECKS = 25  # Points of each kind at which an edited model must repeat what is stored.
 _FILE_KEYS = {"input_names": "inputs", "input_laws": "inputs", "correlation": "inputs"}
+_METHOD_KEYS = ("methods", "stored_methods", "user_methods", "fits", "shared_by", "format_version")
 _SAMPLES = {
     "design": ("design_inputs", "design_output"),
     "validation": ("validation_inputs", "truth"),
@@ -35,20 +43,15 @@ def reconcile(case: Case, store: Store) -> Case:
             "and goes on so. To use them, give -o a new store.",
         )
         case = case.as_asked
-    if case.own_default and not old.own_default and case.methods == old.methods:
-        warn(
-            "changed-store",
-            f"Case {case.name!r} was begun by a release in which the default method shared the "
-            "other methods' fit, and goes on so. To give it its own, give -o a new store.",
-        )
-        case = replace(case, own_default=None)
+    case = with_stored_settings(old, case)
     if change := _first_change(old, case) or _model_change(stored, case):
         raise InputError(
             f"{store.path} holds the case {case.name!r} with {change}. That would alter its "
             "numbers, so nothing was changed. Undo it, give -o a new store, or rename the case. "
             f'A new name draws new points, unless the case has streams = "{old.streams}".'
         )
-    for key in case.given_tiles:
+    check_edits(stored, case)
+    for key in (key for key in TILE_KEYS if key in case.given):
         if (kept := getattr(old.tiles, key)) != getattr(case.tiles, key):
             warn(
                 "changed-store",
@@ -61,12 +64,15 @@ def reconcile(case: Case, store: Store) -> Case:
             f"Case {case.name!r} keeps the {count:,} replications that it has in the store, "
             f"although replications is now {case.replications:,}.",
         )
-    return replace(case, tiles=old.tiles, replications=count)
+    return join_methods(stored, replace(case, tiles=old.tiles, replications=count))
 
 
 def _first_change(old: Case, new: Case) -> str | None:
     before, after = old.record(), new.record()
-    free = {"replications", "digest", *asdict(old.tiles)}
+    free = {"replications", "digest", *asdict(old.tiles), *_METHOD_KEYS}
+    free |= {key for key, users in OWN_KEYS.items() if not set(users) & set(old.stored_methods)}
+    if not old.shared_by:  # No built-in method has used these yet.
+        free |= {*asdict(old.recipe), *asdict(old.options)}
     if old.has_user_model and new.has_user_model:
         free.add("model")  # What counts is what it computes.
     if old.data and new.data:
@@ -75,7 +81,9 @@ def _first_change(old: Case, new: Case) -> str | None:
             return "other groups than it now has" if old.grouped else "no groups"
         if old.digest != new.digest:
             return f"other numbers than `data` now reads from {new.data}"
-    for key in ("model", "data", "methods", *after):  # Causes before what follows from them.
+        if new.reference_points and not old.reference_points:
+            return f"no method {REFERENCE}, which would take rows that its designs have used"
+    for key in ("model", "data", *after):  # Causes before what follows from them.
         if key not in free and before[key] != after[key]:
             if key in _FILE_KEYS:
                 return f"other `{_FILE_KEYS[key]}`"
@@ -120,7 +128,7 @@ def _stored_samples(stored: StoredCase) -> Iterator[Sample]:
 
 def _replication_samples(stored: StoredCase, step: str) -> Iterator[Sample]:
     for block in range(stored.case.n_blocks):
-        finished = finished_rows(stored, block)
+        finished = stored.finished_methods(block)
         for part in block_parts(stored.case, block)[0]:
             if part.step != step:
                 continue
@@ -136,6 +144,6 @@ def _replication_samples(stored: StoredCase, step: str) -> Iterator[Sample]:
 def _last_finished(stored: StoredCase, wanted: int) -> int:
     case = stored.case
     for block in reversed(range(wanted // case.tiles.block_size, case.n_blocks)):
-        if rows := finished_rows(stored, block):
+        if rows := stored.finished_methods(block):
             return max(rows)
     return -1

@@ -34,7 +34,8 @@ class Costs:
 
     run: float  # to sample and evaluate one point
     fit: float
-    calibration: float  # of all methods, which each tile repeats
+    calibration: float  # of all built-in methods, which each tile repeats
+    user_methods: float  # for their fits and all their points, in the first tile
     point: float  # for the intervals of all methods at one point
     scored_point: float  # for the metrics, for each point
     reference: float
@@ -46,7 +47,10 @@ class Costs:
             "design": case.design_size * self.run + 1e-3,
             "validation": points * self.run + 1e-3,
             "fit": self.fit + self.reference,
-            "intervals": self.fit + self.calibration + points * self.point,
+            "intervals": self.fit
+            + self.calibration
+            + points * self.point
+            + self.user_methods * part.is_first_tile(),
             "metrics": case.validation_points * self.scored_point,
         }.get(part.step, points * self.run)
         return len(part.rows) * each + (self.reference_basis if part.step == "fit" else 0)
@@ -54,17 +58,28 @@ class Costs:
 
 def estimate(case: Case) -> Costs:
     n, p, d = case.design_size, len(case.terms), len(case.input_names)
-    fit = _fit_seconds(case, n, p)
-    methods = [_method_seconds(case, method, fit, n, p) for method in case.methods]
+    fit = _fit_seconds(case, n, p) if case.built_in else 0.0
+    methods = [_method_seconds(case, method, fit, n, p) for method in case.built_in]
+    reference_points = case.reference_points if REFERENCE in case.methods else 0
     return Costs(
         run=_USER_RUN_SECONDS if case.has_user_model else 4e-8 * d,
         fit=fit + 5e-4,
         calibration=sum(calibration for calibration, _ in methods),
+        user_methods=_n_user_methods(case) * _user_method_seconds(n, case.validation_points),
         point=sum(point for _, point in methods) + 3e-9 * (n + p),
         scored_point=7e-8 * len(case.methods) * len(case.levels),
-        reference=case.reference_points * (2e-8 + 1e-10 * p),
-        reference_basis=case.reference_points * (6e-9 * p + 1e-8 * d),
+        reference=reference_points * (2e-8 + 1e-10 * p),
+        reference_basis=reference_points * (6e-9 * p + 1e-8 * d),
     )
+
+
+def _n_user_methods(case: Case) -> int:
+    return len(case.methods) - len(case.built_in)
+
+
+def _user_method_seconds(n: int, points: int) -> float:
+    """Nothing is known of a user's method, so it is taken for a tuned Gaussian process."""
+    return 0.1 + 1e-8 * n**3 + 1e-10 * points * n**2
 
 
 def _fit_seconds(case: Case, n: int, p: int) -> float:
@@ -122,18 +137,20 @@ def choose_tiles(
         )
     block = block_size or _block_size(case, costs)
     if tile_replications is None:
-        most = min(fitting / total, TILE_SECONDS / (repeated + total * per_point))
+        most = min(
+            fitting / total, TILE_SECONDS / (repeated + costs.user_methods + total * per_point)
+        )
         wanted = _round_down(most) if tile_points == total else 1
         tile_replications = max(k for k in range(1, wanted + 1) if block % k == 0)
     block = tile_replications * max(1, block // tile_replications)
     set_points = min(_SET_POINTS, _TILE_BYTES // (8 * len(case.input_names) + 8))
-    return Tiles(block, tile_replications, tile_points, set_points)
+    return Tiles(block, tile_replications, tile_points, set_points, len(case.methods))
 
 
 def _block_size(case: Case, costs: Costs) -> int:
     points = case.validation_points
     own = costs.fit + costs.reference + case.design_size * costs.run + points * costs.scored_point
-    whole = own + costs.calibration + points * (costs.point + costs.run)
+    whole = own + costs.calibration + costs.user_methods + points * (costs.point + costs.run)
     wanted = max(TILE_SECONDS / own, _AMORTISED * costs.reference_basis / whole)
     fitting = min(
         _TILE_BYTES / _design_bytes(case), _REFERENCE_BYTES / (_reference_bytes(case) or 1)
@@ -146,12 +163,13 @@ def _round_down(count: float) -> int:
 
 
 def _point_bytes(case: Case, with_bounds: bool = True) -> int:
-    bounds = 2 * len(case.methods) * len(case.levels) if with_bounds else 0
-    return 8 * (bounds + len(case.input_names) + 3)
+    each = 1 + 2 * len(case.levels) * with_bounds
+    return 8 * (len(case.stored_methods) * each + len(case.input_names) + 3)
 
 
 def _design_bytes(case: Case) -> int:
-    return 8 * case.design_size * (len(case.input_names) + 1) + 9 * len(case.terms)
+    terms = len(case.terms) if case.shared_by else 0
+    return 8 * case.design_size * (len(case.input_names) + 1) + 9 * terms
 
 
 def _reference_bytes(case: Case) -> float:
@@ -162,7 +180,10 @@ def _reference_bytes(case: Case) -> float:
 
 def store_bytes(case: Case) -> int:
     points = case.validation_points * _point_bytes(case, case.keep_bounds)
-    metrics = 56 * len(case.methods) * len(case.levels)
+    if case.tiles.tile_points == case.validation_points:  # Equal predictions share a chunk.
+        repeats = len(case.fits) - len({*case.fits.values()}) - ("split" in case.fits)
+        points -= 8 * case.validation_points * max(0, repeats)
+    metrics = 56 * len(case.stored_methods) * len(case.levels)
     return case.replications * (points + _design_bytes(case) + metrics)
 
 
@@ -180,6 +201,9 @@ def task_bytes(case: Case) -> int:
     tiles, terms = case.tiles, len(case.terms)
     fitting = 8 * (6 * case.design_size * terms + 4 * WORKING_VALUES)
     tile = 2 * tiles.tile_replications * tiles.tile_points * _point_bytes(case)
+    if count := _n_user_methods(case):  # The first tile holds all their points.
+        each = (count * tiles.tile_replications + 3) * (1 + 2 * len(case.levels))
+        tile += 8 * case.validation_points * (each + 2 * len(case.input_names))
     block = 2 * tiles.block_size * _design_bytes(case)
     metrics = tile + 8 * (4 * WORKING_VALUES + 16 * case.validation_points)
     reference = min(tiles.block_size, case.replications) * _reference_bytes(case)

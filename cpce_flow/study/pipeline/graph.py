@@ -13,23 +13,27 @@ from dask.typing import Key
 
 from cpce_flow.execution.driver import QueuedTask
 from cpce_flow.storage.files import exists
+from cpce_flow.study.definition.case import REFERENCE
 from cpce_flow.study.pipeline.costs import TILE_SECONDS, estimate
 from cpce_flow.study.pipeline.parts import (
     Part,
     block_parts,
-    finished_rows,
     mark_path,
     read_mark,
     set_parts,
 )
+from cpce_flow.study.pipeline.progress import Progress
 from cpce_flow.study.pipeline.tasks import Task
 from cpce_flow.study.results.store import StoredCase
+from cpce_flow.study.results.variables import COMMON
 
 # One scheduler handles a few hundred tasks a second, however many cores there are. So a study
 # with many parts gives each task several, which changes no chunk and no number.
 MANY_PARTS = 10_000
 FEW_TASKS = 5_000
 _LONGEST_BUNDLE_SECONDS = 30.0
+# The step that reads each shared set, and the subject for which it does.
+_READERS = {"validation-set": ("validation", COMMON), "reference-set": ("fit", REFERENCE)}
 
 Subgraph = dict[Key, Any]  # Of `QueuedTask`s, whose `func` is a `Task`.
 
@@ -79,10 +83,12 @@ class _CaseGraph:
         self.n_blocks, self.block_parts = case.n_blocks, len(first)
         self.block_seconds = self._task(first).seconds
         self.sets: Subgraph = {}
-        if stored.sets and not all(stored.done(block).all() for block in range(self.n_blocks)):
-            parts = [part for part in set_parts(stored) if not read_mark(stored, part).done]
-            for task in self._bundles(parts, self._sampling(0.0) / 4):
-                self._add(self.sets, task, ())
+        parts = [
+            part for step in filter(self._is_read, stored.sets) for part in set_parts(stored, step)
+        ]
+        parts = [part for part in parts if not read_mark(stored, part).done]
+        for task in self._bundles(parts, self._sampling(0.0) / 4):
+            self._add(self.sets, task, ())
         if len(self.sets) > 1:  # One edge to each block, and not one from each chunk.
             self._add(self.sets, self._empty, list(self.sets))
 
@@ -95,10 +101,22 @@ class _CaseGraph:
         bundled = (map(self._bundles, stages, limits) for stages in missing)
         return (self._linked(itertools.chain(*stages)) for stages in bundled)
 
+    def _is_read(self, shared_set: str) -> bool:
+        """Whether any part that is still to be computed reads this set."""
+        step, subject = _READERS[shared_set]
+        case = self._stored.case
+        for block in range(self.n_blocks):
+            progress = Progress(self._stored, block)
+            parts = (part for stage in block_parts(case, block) for part in stage)
+            rows = ((part, row) for part in parts if part.step == step for row in part.rows)
+            if any(subject in progress.lacking(*each) for each in rows):
+                return True
+        return False
+
     def _linked(self, tasks: Iterable[Task]) -> Subgraph:
         """Each task after those whose chunks it reads, and the metrics after all."""
         case = self._stored.case
-        reads_sets = {"validation": case.shared_validation, "fit": bool(case.reference_points)}
+        readers = [_READERS[shared_set][0] for shared_set in self._stored.sets]
         graph: Subgraph = {}
         writers: dict[Part, Key] = {}
         for task in tasks:
@@ -106,7 +124,7 @@ class _CaseGraph:
             needs = [writers[each] for each in inputs if each in writers]
             if task.stage == "metrics":
                 needs += set(graph).difference(*(node.dependencies for node in graph.values()))
-            if any(reads_sets.get(part.step) for part in task.parts):
+            if any(part.step in readers for part in task.parts):
                 needs += list(self.sets)[-1:]
             writers |= dict.fromkeys(task.parts, self._add(graph, task, needs))
         return graph
@@ -122,17 +140,14 @@ class _CaseGraph:
 
     def _missing(self, block: int) -> list[list[Part]]:
         stored = self._stored
-        finished = finished_rows(stored, block)
-        if len(finished) == len(stored.case.block_rows(block)):
+        if stored.done(block).all():
             return []
         stages = block_parts(stored.case, block)
-        is_started = exists(mark_path(stored, stages[0][0]).parent)
-
-        def is_missing(part: Part) -> bool:
-            marked = read_mark(stored, part).done if is_started else {}
-            return any(row not in finished and row not in marked for row in part.rows)
-
-        return [[part for part in stage if is_missing(part)] for stage in stages]
+        progress = Progress(stored, block, exists(mark_path(stored, stages[0][0]).parent))
+        return [
+            [part for part in stage if any(progress.lacking(part, row) for row in part.rows)]
+            for stage in stages
+        ]
 
     def _bundles(self, parts: list[Part], seconds: float) -> Iterator[Task]:
         return self._joined(([part] for part in parts), seconds)

@@ -1,7 +1,7 @@
 """The five steps of a replication. Each reads from the store what the earlier ones wrote."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,9 +11,9 @@ from cpce_flow.conformal.paper.reference import reference_half_widths
 from cpce_flow.errors import InputError
 from cpce_flow.execution.user_code.function import describe_error
 from cpce_flow.storage.chunks import DamagedChunk
-from cpce_flow.storage.marks import Mark
 from cpce_flow.study.definition.case import REFERENCE, Case
-from cpce_flow.study.pipeline.intervals import predict, total_accounts
+from cpce_flow.study.pipeline.intervals import point_pieces, predict, total_accounts
+from cpce_flow.study.pipeline.metrics import nearest_distance
 from cpce_flow.study.pipeline.parts import (
     Part,
     Result,
@@ -22,6 +22,7 @@ from cpce_flow.study.pipeline.parts import (
     read_mark,
     set_parts,
 )
+from cpce_flow.study.pipeline.progress import Progress
 from cpce_flow.study.pipeline.sampling import (
     Failure,
     Sample,
@@ -30,22 +31,26 @@ from cpce_flow.study.pipeline.sampling import (
     draw_points,
 )
 from cpce_flow.study.pipeline.tile_metrics import score_tile
+from cpce_flow.study.pipeline.user_intervals import run_user_method
 from cpce_flow.study.results.store import StoredCase
+from cpce_flow.study.results.variables import COMMON, EXPANSION, with_basis
 from cpce_flow.surrogate.expansion import Expansion, orthonormal_expansion
 from cpce_flow.surrogate.parts import Surrogate
 from cpce_flow.surrogate.training import Training
 
+Lacking = dict[int, list[str]]  # The subjects that a step is to compute, by replication.
 
-def design(stored: StoredCase, part: Part, rows: list[int]) -> Iterator[Result]:
+
+def design(progress: Progress, part: Part, rows: Lacking) -> Iterator[Result]:
     def draw(row: int) -> Result:
-        x, y = draw_design(stored, row)
+        x, y = draw_design(progress.stored, row)
         return Result(row, {"design_inputs": x, "design_output": y})
 
     return (_sampled(draw, row, "in the design") for row in rows)
 
 
-def validation(stored: StoredCase, part: Part, rows: list[int]) -> Iterator[Result]:
-    points = part.region["point"]
+def validation(progress: Progress, part: Part, rows: Lacking) -> Iterator[Result]:
+    stored, points = progress.stored, part.region["point"]
     shared = None
     if stored.case.shared_validation:
         if fault := _set_fault(stored, "validation-set"):
@@ -60,66 +65,92 @@ def validation(stored: StoredCase, part: Part, rows: list[int]) -> Iterator[Resu
     return (_sampled(draw, row, "in the validation set") for row in rows)
 
 
-def fit(stored: StoredCase, part: Part, rows: list[int]) -> Iterator[Result]:
-    case = stored.case
-    rows = _ready(stored, part, rows)
-    if not rows:
+def fit(progress: Progress, part: Part, rows: Lacking) -> Iterator[Result]:
+    stored, case = progress.stored, progress.stored.case
+    ready = _ready(progress, part.needs(case), rows)
+    if not ready:
         return
-    if fault := _set_fault(stored, "reference-set"):
-        yield from (Result(row, failure=fault) for row in rows)
+    referenced = [row for row in ready if REFERENCE in rows[row]]
+    if referenced and (fault := _set_fault(stored, "reference-set")):
+        yield from (Result(row, failure=fault) for row in ready)
         return
     designs = _read_designs(stored, part.rows)
     numbers = {term.tobytes(): number for number, term in enumerate(case.terms)}
     surrogates: dict[int, Surrogate] = {}
 
     def learn(row: int) -> Result:
-        training = designs(row)
-        surrogates[row] = training.surrogate
-        return _expansion(case, row, training, numbers)
+        runs = *designs[row], design_groups(stored, row)
+        training = case.training(*runs)
+        if row in referenced:
+            is_shared = case.fit(REFERENCE) == case.fit()
+            surrogates[row] = (training if is_shared else case.training(*runs, REFERENCE)).surrogate
+        return _expansion(case, row, training, numbers) if EXPANSION in rows[row] else Result(row)
 
-    results = (_guarded(learn, row, "the fit") for row in rows)
-    if REFERENCE in case.methods:
-        yield from _with_reference(stored, list(results), surrogates)
-    else:
-        yield from results
+    results = (_guarded(learn, row, "the fit") for row in ready)
+    yield from _with_reference(stored, list(results), surrogates) if referenced else results
 
 
-def intervals(stored: StoredCase, part: Part, rows: list[int]) -> Iterator[Result]:
-    case = stored.case
-    rows = _ready(stored, part, rows)
-    if not rows:
+def intervals(progress: Progress, part: Part, rows: Lacking) -> Iterator[Result]:
+    stored, case = progress.stored, progress.stored.case
+    design, fit, *samples = part.needs(case)
+    sampled = _ready(progress, [design, samples[0]], rows)
+    if not sampled:
         return
     designs = _read_designs(stored, part.rows)
-    x = stored.arrays["validation_inputs"].read(part.region)
-    half_widths = stored.arrays.get("reference_half_width")
-    reference = half_widths.read(part.region) if half_widths else [None] * len(part.rows)
-    for row in rows:
-        at = row - part.rows.start
-        compute = partial(predict, case, designs(row), x[at], reference[at])
-        yield _guarded(compute, row, "the intervals")
+    x = stored.files["validation_inputs"].read(part.region)
+    fitted, whole = _ready(progress, [fit], sampled), _ready(progress, samples, sampled)
+
+    def built_in(methods: tuple[str, ...], row: int) -> Result:
+        training = case.training(*designs[row], design_groups(stored, row))
+        half_width = None
+        if REFERENCE in methods:
+            half_width = _read_row(stored, "reference_half_width", row)
+        lacking, points = replace(case, methods=methods), x[row - part.rows.start]
+        return predict(lacking, training, points, half_width, row, EXPANSION not in rows[row])
+
+    def own(label: str, row: int) -> Result:
+        points, groups = x[row - part.rows.start], design_groups(stored, row)
+        if len(samples) > 1:
+            points = _read_row(stored, "validation_inputs", row)
+        has_groups = groups is not None and groups.max() + 1 < len(groups)
+        return run_user_method(case, label, designs[row], points, has_groups, row)
+
+    for row in sampled:
+        if COMMON in rows[row]:
+            runs, points = designs[row][0], x[row - part.rows.start]
+            pieces = point_pieces(len(points), len(runs))
+            distance = np.concatenate([nearest_distance(runs, points[piece]) for piece in pieces])
+            yield Result(row, {"nearest_distance": distance}, {"methods": []})
+        if row in fitted and (methods := tuple(m for m in case.built_in if m in rows[row])):
+            yield _guarded(partial(built_in, methods), row, "the intervals")
+        for label in case.user_methods if row in whole else ():
+            if label in rows[row]:
+                yield _guarded(partial(own, label), row, f"the method {label}")
 
 
-def metrics(stored: StoredCase, part: Part, rows: list[int]) -> Iterator[Result]:
-    case = stored.case
+def metrics(progress: Progress, part: Part, rows: Lacking) -> Iterator[Result]:
+    """Scores each method that has all its bounds, also where another method has failed."""
+    stored, case = progress.stored, progress.stored.case
     earlier = [each for stage in block_parts(case, part.block(case))[:-1] for each in stage]
-    marks = {each: read_mark(stored, each) for each in earlier}
     for tile in cut(part.rows, case.tiles.tile_replications):
         histories = {
-            row: {each: mark for each, mark in marks.items() if row in each.rows}
+            row: {each: progress.lacking(each, row) for each in earlier if row in each.rows}
             for row in tile
             if row in rows
         }
-        faults = {row: _first_fault(row, history) for row, history in histories.items()}
-        scores = score_tile(stored, tile, [row for row in histories if not faults[row]])
+        faults = {row: _first_fault(progress, row, history) for row, history in histories.items()}
+        methods = {row: _bounded(case, rows[row], history) for row, history in histories.items()}
+        scores = score_tile(stored, tile, {row: each for row, each in methods.items() if each})
         for row, history in histories.items():
-            if faults[row]:
-                yield Result(row, {"failure": faults[row]}, failure=faults[row])
-            else:
-                accounts = total_accounts(case, [mark.done[row] for mark in history.values()])
-                yield Result(row, scores[row] | accounts | {"failure": "", "done": True})
+            if scored := methods[row]:
+                notes = [progress.mark(each).done.get(row, {}) for each in history]
+                values = scores[row] | total_accounts(case, scored, notes)
+                yield Result(row, values | {"method_done": [True] * len(scored)}, methods=scored)
+            fault = faults[row]
+            yield Result(row, {"failure": fault or "", "done": not fault}, failure=fault)
 
 
-STEPS: dict[str, Callable[[StoredCase, Part, list[int]], Iterator[Result]]] = {
+STEPS: dict[str, Callable[[Progress, Part, Lacking], Iterator[Result]]] = {
     step.__name__: step for step in (design, validation, fit, intervals, metrics)
 }
 
@@ -141,9 +172,8 @@ def _guarded(compute: Callable[[int], Result], row: int, what: str) -> Result:
         return Result(row, failure=f"{what} raised {describe_error(error)}")
 
 
-def _ready(stored: StoredCase, part: Part, rows: list[int]) -> list[int]:
-    marks = [read_mark(stored, each) for each in part.needs(stored.case)]
-    return [row for row in rows if all(row in mark.done for mark in marks)]
+def _ready(progress: Progress, needs: list[Part], rows: Iterable[int]) -> list[int]:
+    return [row for row in rows if not any(progress.lacking(each, row) for each in needs)]
 
 
 def _set_fault(stored: StoredCase, step: str) -> str | None:
@@ -153,21 +183,28 @@ def _set_fault(stored: StoredCase, step: str) -> str | None:
     return None
 
 
-def _first_fault(row: int, history: dict[Part, Mark]) -> str | None:
-    for part, mark in history.items():
-        if row in mark.failed:
-            return mark.failed[row]
-        if row not in mark.done:
+def _first_fault(progress: Progress, row: int, history: dict[Part, list[str]]) -> str | None:
+    for part in (part for part, lacking in history.items() if lacking):
+        if row not in progress.mark(part).failed:
             raise DamagedChunk(f"The record of {part} is lost.")
+        return progress.mark(part).failed[row]
     return None
 
 
-def _read_designs(stored: StoredCase, rows: range) -> Callable[[int], Training]:
+def _bounded(case: Case, wanted: list[str], history: dict[Part, list[str]]) -> tuple[str, ...]:
+    """Those of the wanted methods for which no earlier part lacks anything."""
+    lacking = {subject for subjects in history.values() for subject in subjects}
+    return tuple(m for m in case.methods if m in wanted and not with_basis(case, [m]) & lacking)
+
+
+def _read_designs(stored: StoredCase, rows: range) -> dict[int, Sample]:
     region = {"replication": rows}
-    x, y = (stored.arrays[name].read(region) for name in ("design_inputs", "design_output"))
-    return lambda row: stored.case.training(
-        x[row - rows.start], y[row - rows.start], design_groups(stored, row)
-    )
+    x, y = (stored.files[name].read(region) for name in ("design_inputs", "design_output"))
+    return dict(zip(rows, zip(x, y, strict=True), strict=True))
+
+
+def _read_row(stored: StoredCase, name: str, row: int) -> np.ndarray:
+    return stored.files[name].read({"replication": range(row, row + 1)})[0]
 
 
 def _expansion(case: Case, row: int, training: Training, numbers: dict[bytes, int]) -> Result:
@@ -207,8 +244,9 @@ class _ReferenceSet:
 def _with_reference(
     stored: StoredCase, results: list[Result], surrogates: dict[int, Surrogate]
 ) -> Iterator[Result]:
-    yield from (result for result in results if result.failure)
-    fitted = [result for result in results if not result.failure]
+    fitted = [result for result in results if not result.failure and result.row in surrogates]
+    rows = {result.row for result in fitted}
+    yield from (result for result in results if result.row not in rows)
     if not fitted:
         return
     case, started = stored.case, time.thread_time()

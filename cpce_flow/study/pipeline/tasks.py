@@ -1,7 +1,7 @@
 """What a worker runs: parts of a case, each from the store and into it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -14,14 +14,16 @@ from cpce_flow.storage.marks import Mark
 from cpce_flow.study.definition.case import REFERENCE, Case
 from cpce_flow.study.pipeline.parts import (
     Part,
+    Piece,
     Result,
     block_parts,
-    finished_rows,
     mark_path,
     read_mark,
+    with_notes,
 )
+from cpce_flow.study.pipeline.progress import Progress
 from cpce_flow.study.pipeline.sampling import Failure, draw_points
-from cpce_flow.study.pipeline.steps import STEPS
+from cpce_flow.study.pipeline.steps import STEPS, Lacking
 from cpce_flow.study.results.store import StoredCase, read_store
 from cpce_flow.study.results.variables import BOUNDS
 from cpce_flow.surrogate.recipe import Recipe
@@ -78,12 +80,17 @@ class Task:
 def load_kernels(store: Path) -> None:
     """Compiles the kernels of a store's cases, unless they are cached for this processor."""
     for stored in read_store(store).cases.values():
-        _warm(stored.case.recipe, stored.case.methods)
+        _warm(stored.case, stored.case.built_in)
+
+
+def _warm(case: Case, methods: Iterable[str]) -> None:
+    for method in methods:
+        _warm_method(case.settings(method).recipe, method)
 
 
 @cache
-def _warm(recipe: Recipe, methods: tuple[str, ...]) -> None:
-    warm_up(recipe, [method for method in methods if method != REFERENCE])
+def _warm_method(recipe: Recipe, method: str) -> None:
+    warm_up(recipe, [] if method == REFERENCE else [method])
 
 
 def _sample_set(stored: StoredCase, part: Part, lease: Path) -> None:
@@ -101,57 +108,82 @@ def _sample_set(stored: StoredCase, part: Part, lease: Path) -> None:
 
 
 def _run_part(stored: StoredCase, part: Part, lease: Path, receipt: Receipt) -> None:
-    case = stored.case
-    finished = finished_rows(stored, part.block(case)) & set(part.rows)
-    mark = read_mark(stored, part).settled(lease)
-    rows = sorted(set(part.rows).difference(finished, mark.done, mark.failed))
+    case, progress = stored.case, Progress(stored, part.block(stored.case))
+    mark = progress.mark(part).settled(lease)
+    rows = {row: progress.lacking(part, row) for row in part.rows if row not in mark.failed}
+    rows = {row: subjects for row, subjects in rows.items() if subjects}
     if not rows:
         return
-    if part.step == "intervals":
-        _warm(case.recipe, case.methods)  # Loading kernels is no part of a method's time.
-    arrays = part.outputs(stored)
-    # The last chunk reaches past the last replication, and keeps what it holds there.
-    length = next(iter(arrays.values())).chunks[0]
-    region = {**part.region, "replication": range(part.rows.start, part.rows.start + length)}
-    values = {}
-    for name, array in arrays.items():
-        is_stored = mark.done or (finished and (case.keep_bounds or name not in BOUNDS))
-        values[name] = array.read(region) if is_stored else array.blank(region)
-    results = STEPS[part.step](stored, part, rows)
-    while _gather(results, part, values, mark, receipt):
-        for name, array in arrays.items():
-            array.write(region, values[name], lease)
-        if part.step != "metrics":  # Its mark is the variable `done`.
+    wanted = {subject for subjects in rows.values() for subject in subjects}
+    if part.step == "intervals":  # Loading kernels is no part of a method's time.
+        _warm(case, wanted.intersection(case.built_in))
+    pieces = [piece for piece in part.pieces(stored) if piece.subjects & wanted]
+    chunks = [(piece, _load(progress, part, piece)) for piece in pieces]
+    for result in _with_checkpoints(STEPS[part.step](progress, part, rows), part):
+        if result is not None:
+            _place(case, result, rows, chunks)
+            _note(case, result, mark)
+            receipt.warnings.update(result.warnings)
+            continue
+        for piece, values in chunks:
+            piece.array.write(piece.region, values, lease)
+        if part.step != "metrics":  # Its marks are the variables `method_done` and `done`.
             mark.write(mark_path(stored, part), lease)
     if part.step == "metrics":
-        receipt.finished += len(mark.done)
+        receipt.finished += len(rows) - len(mark.failed)
         receipt.failures |= mark.failed
         if not case.keep_bounds:
             _drop_bounds(stored, part.block(case))
 
 
-def _gather(
-    results: Iterator[Result], part: Part, values: dict, mark: Mark, receipt: Receipt
-) -> bool:
-    """Takes results until the next checkpoint, and tells whether there were any."""
-    result, deadline = None, time.monotonic() + CHECKPOINT_SECONDS
+def _load(progress: Progress, part: Part, piece: Piece) -> np.ndarray:
+    """What the chunks hold that must be kept. Chunks that hold nothing may not exist."""
+    rows = piece.region["replication"]
+    is_stored = any(piece.subjects & progress.vouches(part, row, piece.name) for row in rows)
+    return piece.array.read(piece.region) if is_stored else piece.array.blank(piece.region)
+
+
+def _with_checkpoints(results: Iterator[Result], part: Part) -> Iterator[Result | None]:
+    """The results, with None wherever those so far are to be saved."""
+    is_saved, deadline = True, time.monotonic() + CHECKPOINT_SECONDS
     for result in results:
-        for name, value in result.values.items():
-            values[name][result.row - part.rows.start] = value
-        if result.failure is None:
-            mark.done[result.row] = result.notes
-        else:
-            mark.failed[result.row] = result.failure
-        receipt.warnings.update(result.warnings)
+        yield result
         # The reference treats a block's fits as one batch, and its rounding depends on the batch.
-        if part.step != "fit" and time.monotonic() > deadline:
-            break
-    return result is not None
+        if is_saved := part.step != "fit" and time.monotonic() > deadline:
+            yield None
+            deadline = time.monotonic() + CHECKPOINT_SECONDS
+    if not is_saved:
+        yield None
+
+
+def _place(
+    case: Case, result: Result, rows: Lacking, chunks: list[tuple[Piece, np.ndarray]]
+) -> None:
+    """Copies into the chunks those values of a result that its replication lacks."""
+    for piece, values in chunks:
+        if (value := result.values.get(piece.name)) is None:
+            continue
+        at = result.row - piece.region["replication"].start
+        if "method" in piece.region:
+            for method, each in zip(result.methods, value, strict=True):
+                if method in piece.subjects:
+                    place = case.stored_methods.index(method) - piece.region["method"].start
+                    values[at, place] = each
+        elif piece.subjects.intersection(rows[result.row]):
+            values[at] = value
+
+
+def _note(case: Case, result: Result, mark: Mark) -> None:
+    row = result.row
+    if result.failure is None:
+        mark.done[row] = with_notes(case, mark.done.get(row, {}), result)
+    else:
+        mark.failed[row] = "; ".join(filter(None, [mark.failed.get(row), result.failure]))
 
 
 def _drop_bounds(stored: StoredCase, block: int) -> None:
     for part in block_parts(stored.case, block)[2]:
         mark_path(stored, part).unlink(missing_ok=True)
         for name in BOUNDS:
-            for path in stored.arrays[name].files(part.region):
+            for path in stored.files[name].files(part.region):
                 path.unlink(missing_ok=True)

@@ -21,9 +21,9 @@ from cpce_flow.study.definition.case import Case, Study
 from cpce_flow.study.pipeline.changes import reconcile
 from cpce_flow.study.pipeline.sampling import table_path
 from cpce_flow.study.results import variables
+from cpce_flow.study.results.additions import reopen, upgrade
 from cpce_flow.study.results.store import (
     FORMAT,
-    FORMAT_VERSION,
     Store,
     StoredCase,
     read_store,
@@ -55,8 +55,24 @@ def hold_store(study: Study, path: Path, say: Callable[[str], None]) -> Iterator
         store = _existing(path)  # Another run may have changed it while this one waited.
         root, cases = path.resolve(), _reconciled(study, store)
         recorded = {name: each.case for name, each in store.cases.items()} if store else {}
+        attributes = _new_attributes(store)
+
+        def describe() -> None:
+            records = {name: case.record() for name, case in recorded.items()}
+            # A store whose cases all have format 1 stays open to the releases that wrote that.
+            newest = max(case.format_version for case in recorded.values())
+            study_record = {"name": study.name, "cases": records}
+            whole = attributes | {"format_version": newest, "study": study_record}
+            describe_store(root, whole, recorded.values(), lease)
+
+        # Each write leaves the store true to its root, which names the new methods last.
+        for case in (case for case in cases if case.name in recorded):
+            if recorded[case.name].format_version < case.format_version:
+                recorded[case.name] = upgrade(StoredCase(root, recorded[case.name]), lease)
+                describe()
+            reopen(StoredCase(root, recorded[case.name]), case, lease)
         recorded |= {case.name: case for case in cases}
-        describe_store(root, _new_attributes(study.name, recorded, store), recorded.values(), lease)
+        describe()
         held = HeldStore(root, lease.resolve(), [StoredCase(root, case) for case in cases])
         for stored in held.cases:
             _copy_table(stored, lease)
@@ -108,10 +124,18 @@ def _reconciled(study: Study, store: Store | None) -> list[Case]:
             raise InputError(
                 f"{store.path} holds data of your own under {name!r}. Rename the case."
             )
-    return [reconcile(case, store) for case in study.cases]
+    cases = [reconcile(case, store) for case in study.cases]
+    for case in (case for case in cases if case.name in store.cases):
+        for name in StoredCase(store.path, case).members.keys() - store[case.name].members.keys():
+            if read_node(store.path / case.name / name):
+                raise InputError(
+                    f"{store.path} holds a variable of your own as {case.name}/{name}, and the "
+                    "new methods need that name. Move yours, or give -o a new store."
+                )
+    return cases
 
 
-def _new_attributes(name: str, cases: dict[str, Case], store: Store | None) -> dict[str, Any]:
+def _new_attributes(store: Store | None) -> dict[str, Any]:
     now = {"cpce-flow": __version__, "python": platform.python_version()}
     now |= {package: version(package) for package in _PACKAGES}
     before = store.attributes.get("versions", []) if store else []
@@ -123,13 +147,7 @@ def _new_attributes(name: str, cases: dict[str, Case], store: Store | None) -> d
                 f"The store was begun with {', '.join(changed)}. What this run adds may differ "
                 "from what those versions would give.",
             )
-    return {
-        "format": FORMAT,
-        # Format 2 only adds `own_default`. A store that does not use it stays open to old releases.
-        "format_version": FORMAT_VERSION if any(c.own_default for c in cases.values()) else 1,
-        "study": {"name": name, "cases": {key: case.record() for key, case in cases.items()}},
-        "versions": before if now in before else [*before, now],
-    }
+    return {"format": FORMAT, "versions": before if now in before else [*before, now]}
 
 
 def _case_attributes(case: Case) -> dict[str, Any]:

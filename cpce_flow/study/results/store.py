@@ -11,11 +11,11 @@ import numpy as np
 
 from cpce_flow.errors import InputError, unknown
 from cpce_flow.formats.binary.campaign_store import read_campaign_store
-from cpce_flow.storage.chunks import Array, DamagedChunk
+from cpce_flow.storage.chunks import Array, DamagedChunk, Region
 from cpce_flow.storage.files import exists
 from cpce_flow.storage.lock import holder
 from cpce_flow.storage.metadata import read_node
-from cpce_flow.study.definition.case import CASE_NAME, Case
+from cpce_flow.study.definition.case import CASE_NAME, FORMAT_VERSION, Case
 from cpce_flow.study.results import variables
 from cpce_flow.surrogate.training import Training
 
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT = "cpce-flow study"
-FORMAT_VERSION = 2
 
 
 def open_study(store: str | Path) -> "xarray.DataTree":
@@ -47,6 +46,20 @@ def open_study(store: str | Path) -> "xarray.DataTree":
 
 
 @dataclass(frozen=True)
+class _SomeMethods:
+    """Reads an array as if it had only the methods at these places."""
+
+    array: Array
+    places: list[int]
+
+    def read(self, region: Region | None = None) -> np.ndarray:
+        region = region or {}
+        wanted = [self.places[number] for number in region.get("method", range(len(self.places)))]
+        pieces = [self.array.read({**region, "method": range(at, at + 1)}) for at in wanted]
+        return np.concatenate(pieces, axis=self.array.dims.index("method"))
+
+
+@dataclass(frozen=True)
 class StoredCase:
     """A case and its arrays."""
 
@@ -54,14 +67,28 @@ class StoredCase:
     case: Case
 
     @cached_property
-    def arrays(self) -> dict[str, Array]:
+    def files(self) -> dict[str, Array]:
+        """The variables as they are stored, with any methods that the study has left out."""
         return variables.variables(self.root, self.case)
+
+    @cached_property
+    def arrays(self) -> dict[str, Array | _SomeMethods]:
+        """The variables that `done` vouches for, along the case's `methods`."""
+        case = self.case
+        places = [case.stored_methods.index(method) for method in case.methods]
+        subjects = variables.with_basis(case, case.methods) | {variables.DONE}
+        is_whole = case.methods == case.stored_methods
+        return {
+            name: array if is_whole or "method" not in array.dims else _SomeMethods(array, places)
+            for name, array in self.files.items()
+            if variables.VARIABLES[name].subject in subjects
+        }
 
     @cached_property
     def members(self) -> dict[str, Array]:
         """The arrays of the case's Zarr group, coordinates first."""
         labels = {name: each for name, (each, _) in variables.labels(self.root, self.case).items()}
-        arrays = (labels | self.arrays).items()
+        arrays = (labels | self.files).items()
         return {name: each for name, each in arrays if self.private not in each.folder.parents}
 
     @cached_property
@@ -76,9 +103,22 @@ class StoredCase:
         """Which replications of a block are finished. A block with no sound record has none."""
         rows = self.case.block_rows(block)
         try:
-            return self.arrays["done"].read({"replication": rows})
+            return self.files["done"].read({"replication": rows})
         except DamagedChunk:
             return np.zeros(len(rows), dtype=bool)
+
+    def finished_methods(self, block: int) -> dict[int, set[str]]:
+        """The methods whose metrics are stored, for each replication of a block that has any."""
+        case, rows = self.case, self.case.block_rows(block)
+        found = {rows[at]: set(case.methods) for at in np.flatnonzero(self.done(block))}
+        size, record = case.tiles.tile_methods, self.files.get("method_done")
+        for start in range(0, len(case.stored_methods), size):
+            methods = case.stored_methods[start : start + size]
+            region = {"replication": rows, "method": range(start, start + len(methods))}
+            with suppress(DamagedChunk):  # With no sound record, they are simply unfinished.
+                for at, number in np.argwhere(record.read(region)) if record else ():
+                    found.setdefault(rows[at], set()).add(methods[number])
+        return found
 
     def finished_blocks(self) -> Iterator[tuple[range, np.ndarray]]:
         """The replications of each block that has results, and which of them are finished."""
@@ -124,15 +164,18 @@ class Store:
         if not stored or not array or array.folder != file.parent or file.name[:2] != "c.":
             return  # Metadata, or the user's own.
         region = array.region_of(file)
-        if array.folder.name in stored.arrays and not exists(file):
+        if (name := array.folder.name) in stored.files and not exists(file):
             rows = region["replication"]
-            block, first = divmod(rows.start, stored.case.tiles.block_size)
-            if array.folder.name == "done":  # It is written just after `failure`.
-                is_lost = exists(stored.arrays["failure"].files(region)[0]) and not holder(
-                    self.path
-                )
+            block = rows.start // stored.case.tiles.block_size
+            if name == "done":  # It is written just after `failure`.
+                is_lost = exists(stored.files["failure"].files(region)[0]) and not holder(self.path)
+            elif name == "failure":
+                is_lost = bool(stored.done(block).any())
             else:
-                is_lost = bool(stored.done(block)[first : first + len(rows)].any())
+                finished = stored.finished_methods(block)
+                methods = {method for row in rows for method in finished.get(row, ())}
+                held = variables.with_basis(stored.case, methods)
+                is_lost = bool(held & variables.subjects_in(stored.case, name, region))
             if not is_lost:
                 return
         array.read(region)
@@ -159,6 +202,8 @@ def read_store(store: str | Path) -> Store:
     try:
         records = attributes["study"]["cases"].items()
         cases = {name: StoredCase(path, Case.from_record(name, each)) for name, each in records}
+        if cases and version > max(each.case.format_version for each in cases.values()):
+            raise KeyError("format_version")
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"The study recorded in {path / 'zarr.json'} is incomplete ({error}). "

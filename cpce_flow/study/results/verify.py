@@ -7,20 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from cpce_flow.errors import RunError
-from cpce_flow.storage.chunks import Array, DamagedChunk
+from cpce_flow.storage.chunks import Array, DamagedChunk, Region
 from cpce_flow.storage.files import exists
 from cpce_flow.storage.lock import locked
-from cpce_flow.study.pipeline.parts import (
-    Part,
-    block_parts,
-    finished_rows,
-    mark_path,
-    read_mark,
-    set_parts,
-)
+from cpce_flow.study.pipeline.parts import Part, Piece, block_parts, mark_path, read_mark, set_parts
+from cpce_flow.study.pipeline.progress import Progress
+from cpce_flow.study.results.additions import UNRECORDED
 from cpce_flow.study.results.prepare import describe_store
 from cpce_flow.study.results.store import StoredCase, read_store
-from cpce_flow.study.results.variables import BOUNDS
+
+_MAY_BE_BLANK = "method_prediction", UNRECORDED
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,9 @@ def verify_case(stored: StoredCase, blocks: Iterable[int] | None = None) -> list
     """
     damaged = []
     for part in set_parts(stored):
-        if read_mark(stored, part).done and (found := _unsound(stored.sets[part.step], part, [])):
+        if read_mark(stored, part).done and (
+            found := _unsound(stored.sets[part.step], part.region)
+        ):
             mark_path(stored, part).unlink()
             damaged += found
     for block in range(stored.case.n_blocks) if blocks is None else blocks:
@@ -58,17 +56,19 @@ def verify_case(stored: StoredCase, blocks: Iterable[int] | None = None) -> list
 
 
 def _verify_block(stored: StoredCase, block: int) -> list[Path]:
-    finished = finished_rows(stored, block)
+    progress = Progress(stored, block)
     *parts, metrics = (part for stage in block_parts(stored.case, block) for part in stage)
-    found = {part: _check_part(stored, part, finished) for part in parts}
-    outputs = metrics.outputs(stored).values()
-    record = {name: stored.arrays[name].files(metrics.region)[0] for name in ("done", "failure")}
+    found = {part: _check_part(progress, part) for part in parts}
     damaged = [path for paths in found.values() for path in paths]
-    if any(map(exists, record.values())):
-        damaged += [path for array in outputs for path in _unsound(array, metrics, [])]
+    pieces = list(metrics.pieces(stored))
+    verdicts = _files(pieces, "done") + _files(pieces, "failure")
+    for piece in pieces:
+        files = verdicts if piece.name in ("done", "failure") else _files([piece], piece.name)
+        if _vouched(progress, metrics, piece) or any(map(exists, files)):
+            damaged += _unsound(piece.array, piece.region)
     if damaged:
         # `done` goes first: if this is cut short, no finished replication rests on a bad chunk.
-        for path in record.values():
+        for path in verdicts + _files(pieces, "method_done"):
             path.unlink(missing_ok=True)
         for part in (part for part in parts if found[part]):
             mark_path(stored, part).unlink(missing_ok=True)
@@ -77,30 +77,38 @@ def _verify_block(stored: StoredCase, block: int) -> list[Path]:
     return damaged
 
 
-def _check_part(stored: StoredCase, part: Part, finished: set[int]) -> list[Path]:
-    marked = set(read_mark(stored, part).done)
-    damaged = []
-    for name, array in part.outputs(stored).items():
-        is_passing = name in BOUNDS and not stored.case.keep_bounds
-        rows = [row for row in part.rows if row in marked or (row in finished and not is_passing)]
-        if rows:
-            filled = [] if name == "coefficients" else [row - part.rows.start for row in rows]
-            damaged += _unsound(array, part, filled)
-    return damaged
+def _files(pieces: list[Piece], name: str) -> list[Path]:
+    return [path for each in pieces if each.name == name for path in each.array.files(each.region)]
 
 
-def _unsound(array: Array, part: Part, filled: list[int]) -> list[Path]:
-    """The part's files if they do not decode, or are blank in a row that should be `filled`."""
-    regions = [part.region]
-    if "method" in array.dims and array.chunks[1] < array.shape[1]:
-        regions = [{**part.region, "method": range(n, n + 1)} for n in range(array.shape[1])]
-    damaged = []
-    for region in regions:
-        try:
-            values = array.read(region)
-            if array.kind != "float64" or not any(np.isnan(values[row]).any() for row in filled):
+def _vouched(progress: Progress, part: Part, piece: Piece) -> list[tuple[int, str]]:
+    """Each replication and subject whose values the piece must hold."""
+    held = ((row, progress.vouches(part, row, piece.name)) for row in part.rows)
+    return [(row, subject) for row, subjects in held for subject in subjects & piece.subjects]
+
+
+def _check_part(progress: Progress, part: Part) -> list[Path]:
+    methods, damaged = progress.stored.case.stored_methods, []
+    for piece in part.pieces(progress.stored):
+        if not (vouched := _vouched(progress, part, piece)):
+            continue
+        filled: list[tuple[int, ...]] = []
+        for row, subject in vouched:
+            if piece.name == "coefficients" or (piece.name, subject) == _MAY_BE_BLANK:
                 continue
-        except DamagedChunk:
-            pass
-        damaged += array.files(region)
+            span = piece.region.get("method")
+            place = (methods.index(subject) - span.start,) if span else ()
+            filled.append((row - part.rows.start, *place))
+        damaged += _unsound(piece.array, piece.region, filled)
     return damaged
+
+
+def _unsound(array: Array, region: Region, filled: Iterable[tuple[int, ...]] = ()) -> list[Path]:
+    """The region's files if they do not decode, or are blank at an index that is `filled`."""
+    try:
+        values = array.read(region)
+        if array.kind != "float64" or not any(np.isnan(values[at]).any() for at in filled):
+            return []
+    except DamagedChunk:
+        pass
+    return array.files(region)

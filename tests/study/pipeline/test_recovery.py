@@ -80,10 +80,10 @@ def test_a_failure_in_a_shared_set_fails_every_replication(tmp_path, name):
 
 
 def test_a_numerical_error_costs_one_replication(tmp_path, monkeypatch):
-    def predict(case, training, x, half_width, row, working=steps.predict):
+    def predict(case, training, x, half_width, row, *more, working=steps.predict):
         if row == 2:
             raise np.linalg.LinAlgError("SVD did not converge")
-        return working(case, training, x, half_width, row)
+        return working(case, training, x, half_width, row, *more)
 
     monkeypatch.setattr(steps, "predict", predict)
     run_here(write_study(tmp_path), tmp_path / "s.zarr")

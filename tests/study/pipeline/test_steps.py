@@ -1,6 +1,5 @@
 """The stored numbers: that they are right, and what they must not depend on."""
 
-import json
 import shutil
 
 import numpy as np
@@ -267,17 +266,23 @@ def test_the_default_is_the_same_beside_any_other_method(other, tmp_path):
     store = run(tmp_path, cases)
     alone, beside = (load(store, name).sel({"method": "adaptive"}) for name in cases)
     np.testing.assert_array_equal(beside.upper, alone.upper)
-    assert json.loads((store / "zarr.json").read_text())["attributes"]["format_version"] == 2
+    np.testing.assert_array_equal(beside.method_prediction, alone.prediction)
 
 
-def test_a_store_in_which_the_default_shared_its_fit_goes_on_so(tmp_path, monkeypatch):
+def test_each_method_has_the_prediction_and_the_error_of_its_own_fit(tmp_path):
     keys = {"model": "borehole", "solver": "auto", "degree": "auto", "design_size": 20}
-    keys |= {"methods": ["full-conformal", "auto"], "keep_bounds": True, "replications": 2}
-    study = write_study(tmp_path, **keys)
-    with monkeypatch.context() as earlier_release:
-        earlier_release.setattr("cpce_flow.study.definition.file._own_default", lambda *_: None)
-        run_here(study, tmp_path / "whole.zarr")
-        run_here(study, tmp_path / "begun.zarr", 1)
-    with pytest.warns(CpceWarning, match="default method shared"):
-        run_here(study, tmp_path / "begun.zarr")
-    assert_same_numbers(load(tmp_path / "begun.zarr"), load(tmp_path / "whole.zarr"))
+    methods = ["full-conformal", "auto", "split"]
+    store = run(tmp_path, methods=methods, replications=1, levels=[0.5], **keys)
+    results, stored = load(store).isel(replication=0), read_store(store)["one"]
+    sparse, default, split = (results.isel(method=number) for number in range(3))
+    np.testing.assert_array_equal(sparse.method_prediction, results.prediction)
+    assert sparse.method_error == results.validation_error
+    x, y = results.design_inputs.values, results.design_output.values
+    model = ConformalPCE(inputs=list(stored.case.laws)).fit(x, y)
+    expected = model.predict(results.validation_inputs.values)
+    np.testing.assert_allclose(default.method_prediction, expected, rtol=1e-6)
+    assert np.ptp((split.upper - split.method_prediction).values) < 1e-9
+    error = abs(default.method_prediction - results.truth)
+    assert default.method_error == pytest.approx((error**2).mean() / results.truth.var())
+    correlation = stats.spearmanr(error, (default.upper - default.lower)[0]).statistic
+    assert default.width_error_correlation.item() == pytest.approx(correlation)

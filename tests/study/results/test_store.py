@@ -29,6 +29,8 @@ from tests.study.studies import (
 
 DIMENSIONS = {
     "replication method level point": "lower upper",
+    "replication method point": "method_prediction",
+    "replication method": "method_error method_done",
     "replication point": "truth prediction nearest_distance",
     "replication method level": "coverage width_median width_spread width_error_correlation "
     "interval_score unbounded_share",
@@ -72,7 +74,7 @@ def test_variables_are_lazy_and_labelled(original):
         assert {case[name].dims for name in names.split()} == {tuple(dims.split())}
     assert all(variable.chunks for variable in case.data_vars.values())
     assert all(variable.attrs["long_name"] for variable in case.variables.values())
-    assert tree.attrs["format_version"] == 1
+    assert tree.attrs["format_version"] == 2
     assert tree.attrs["study"]["cases"]["one"]["parameters"] == {"a": 7, "b": 0.07, "noise": 0}
     assert tree.attrs["versions"][0]["numpy"] == np.__version__
 
@@ -156,8 +158,7 @@ def test_tiles_stay_as_they_were_made(store, tmp_path):
         {"reference_points": 501},
         {"shared_validation": True},
         {"levels": [0.5, 0.8]},
-        {"methods": ["reference", "split"]},
-        {"methods": ["split"]},
+        {"resamples": 26},
         {"degree": 1},
         {"solver": "lars"},
         {"residuals": "absolute"},
