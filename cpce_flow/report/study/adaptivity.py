@@ -30,7 +30,7 @@ def correlation(results: Results) -> Chart:
     caption = (
         "A dot is Spearman's coefficient over one replication's validation points. The bar marks "
         "their median, and the line their middle half. Above zero, the intervals are wider where "
-        "the surrogate errs more."
+        "the method's own prediction errs more."
     )
     caption += left_out([m for m in values if m not in shown], "the width is constant")
     for method, each in shown.items():

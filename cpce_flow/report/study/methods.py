@@ -1,6 +1,7 @@
 """How each method looks in a figure."""
 
 from collections.abc import Iterable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -27,16 +28,32 @@ _LOOKS = {
     "naive-jackknife+": ("#AA4499", "d"),
     "naive-full-conformal": ("#CC6677", "*"),
 }
-_OTHER = (INK, "8")
+# Users' methods take these in turn. The lengths differ, so 56 methods get different pairs.
+_OWN_COLOURS = (INK, "#8C510A", "#7B3FBF", "#00868B", "#C8102E", "#5C7A00", "#FF6F91", "#B8A000")
+_OWN_MARKERS = ("8", "D", "^", "s", "v", "P", "X")
+
+_own: ContextVar[tuple[str, ...]] = ContextVar("own_methods", default=())
+
+
+def assign_looks(methods: Iterable[str]) -> None:
+    """Gives each user's method among these a look that it keeps throughout one report."""
+    _own.set(tuple(method for method in dict.fromkeys(methods) if method not in _LOOKS))
+
+
+def _look(method: str) -> tuple[str, str]:
+    if method in _LOOKS:
+        return _LOOKS[method]
+    number = _own.get().index(method) if method in _own.get() else 0
+    return _OWN_COLOURS[number % len(_OWN_COLOURS)], _OWN_MARKERS[number % len(_OWN_MARKERS)]
 
 
 def colour(method: str) -> str:
-    return _LOOKS.get(method, _OTHER)[0]
+    return _look(method)[0]
 
 
 def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = False) -> Any:
     """The first replications, which are as random a sample as any."""
-    shade, marker = (PALE, ".") if pale else _LOOKS.get(method, _OTHER)
+    shade, marker = (PALE, ".") if pale else _look(method)
     size = 5 if len(x) <= 30 else 3.6 if len(x) <= 300 else 2.4
     (line,) = panel.plot(
         x[:_MOST_POINTS],

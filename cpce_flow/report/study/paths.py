@@ -20,7 +20,7 @@ _PENALTIES = 60  # Each costs a LASSO fit.
 
 def paths(results: Results) -> Chart | None:
     case = results.case
-    if case.recipe.solver == "ols":
+    if case.recipe.solver == "ols" or not case.built_in:
         return None
     replication = int(results.finished[0])
     training = results.stored.training(replication)

@@ -54,7 +54,7 @@ def median_width(results: Results) -> Chart:
         replace(scale, has_infinity=bool(np.isinf(reference).any())).draw(panel, "x")
         scale.draw(panel, "y")
     caption = (
-        "A dot is one replication. The reference is the constant width that its surrogate needs, "
+        "A dot is one replication. The reference is the constant width that the expansion needs, "
         f"known from {results.case.reference_points:,} calibration points. Below the diagonal a "
         "method is narrower than that: it either covers too little, or adapts its width."
     )
