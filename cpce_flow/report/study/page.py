@@ -7,6 +7,7 @@ from pathlib import Path
 from cpce_flow.errors import warn
 from cpce_flow.report.page import Picture, picture, prepare_destinations, write_page
 from cpce_flow.report.study import adaptivity, coverage, verdicts, widths
+from cpce_flow.report.study.methods import assign_looks
 from cpce_flow.report.study.paths import paths
 from cpce_flow.report.study.results import Results, case_results, open_snapshot
 from cpce_flow.report.style import Chart, house_style
@@ -49,6 +50,7 @@ def write_report(
     if level is not None:
         chosen_levels(store, [level])  # Refuses a level that no case has.
     prepare_destinations(store.path, "store", output, figures)
+    assign_looks(method for stored in store.cases.values() for method in stored.case.methods)
     sections = []
     for number, name in enumerate(store.cases, 1):
         say(f"Drawing {name} ({number} of {len(store.cases)})")
@@ -91,7 +93,9 @@ def _facts(results: Results) -> dict[str, str]:
         "Expansion": f"degree {case.recipe.degree}, solver {case.recipe.solver}",
         "Validation": f"{case.validation_points:,} points{shared}",
     }
-    if row.done:
+    if not case.built_in:
+        del facts["Expansion"]
+    elif row.done:
         terms = row.means["n_terms"].value
         facts["Terms kept"] = f"{terms:,.0f} of {len(case.terms):,}"
         facts["Relative error"] = verdicts.number(row.means["validation_error"])

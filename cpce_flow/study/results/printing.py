@@ -60,7 +60,7 @@ def verification_text(found: Verification) -> str:
 def _title(row: Row) -> str:
     count = f"{row.done:,} of " * (row.done < row.replications) + f"{row.replications:,}"
     title = f"{row.case}: {count} replications" + f", {row.failed:,} failed" * bool(row.failed)
-    if not row.done:
+    if not row.means["n_terms"].count:
         return title
     error, terms = (with_error(row.means[name]) for name in ("validation_error", "n_terms"))
     return f"{title}, relative error {error}, terms {terms}"

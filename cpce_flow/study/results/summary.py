@@ -14,7 +14,7 @@ from cpce_flow.study.pipeline.metrics import METRICS
 from cpce_flow.study.results.status import case_status
 from cpce_flow.study.results.store import Store, StoredCase
 
-MEANS = (*METRICS, "missed_share", "seconds", "validation_error", "n_terms")
+MEANS = (*METRICS, "missed_share", "seconds", "validation_error", "n_terms", "method_error")
 
 _WEAKEST_FIRST = (NONE, APPROXIMATE, DOUBLED, EXACT)
 _USUAL_LEVEL = 0.9
@@ -108,6 +108,8 @@ def _case_rows(stored: StoredCase, levels: list[float]) -> list[Row]:
     for rows, done in stored.finished_blocks():
         block = {
             name: stored.arrays[name].read({"replication": rows})[done]
+            if name in stored.arrays  # A case may have no expansion, or be of format 1.
+            else np.full(done.sum(), np.nan)
             for name in (*MEANS, "guarantee")
         }
         for name, running in moments.items():
