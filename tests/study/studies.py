@@ -70,6 +70,11 @@ def toml_value(value):
     return json.dumps(value)
 
 
+LINEAR, NOISY = "peers.py:linear", "peers.py:noisy"
+# Two blocks, in as few files as that takes.
+TINY = {"replications": 3, "block_size": 2, "validation_points": 12, "tile_points": None}
+
+
 def write_study(folder, cases=None, **keys):
     """SMALL with these keys changed; None removes one."""
     tables = {"": SMALL | keys} | {f'[cases."{k}"]': v for k, v in (cases or {"one": {}}).items()}
@@ -85,6 +90,20 @@ def write_own_study(folder, cases=None, **keys):
     path = write_study(folder, cases, **OWN_MODEL | keys)
     (folder / "model.py").write_text(LOGGING_MODEL)
     return path
+
+
+def write_peers(folder, more=""):
+    """The users' methods of the tests, with more code after them."""
+    folder.mkdir(exist_ok=True)
+    (folder / "peers.py").write_text(Path(__file__).with_name("peers.py").read_text() + more)
+
+
+def method_calls(folder):
+    """How often each of those was fitted since the last look, if PEERS_LOG names this folder."""
+    log = folder / "methods.log"
+    names = log.read_text().split() if log.exists() else []
+    log.unlink(missing_ok=True)
+    return Counter(names)
 
 
 def cause_trouble(folder, **first_inputs):

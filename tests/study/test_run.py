@@ -29,10 +29,12 @@ from cpce_flow.study.pipeline.graph import Graph
 from cpce_flow.study.pipeline.parts import block_parts, read_mark
 from cpce_flow.study.results.status import read_status
 from cpce_flow.study.results.store import read_store
-from cpce_flow.study.run import execute
+from cpce_flow.study.run import execute, raise_failures
 from tests.execution.tools import LOOPBACK_CLUSTER, alive, until
 from tests.storage.nfs import MissCache
 from tests.study.studies import (
+    LINEAR,
+    TINY,
     assert_same_bytes,
     assert_same_numbers,
     cause_trouble,
@@ -41,6 +43,7 @@ from tests.study.studies import (
     model_calls,
     run_here,
     write_own_study,
+    write_peers,
     write_study,
 )
 
@@ -258,6 +261,27 @@ def test_an_existing_cluster_sees_the_edges_needs_no_model_file_and_is_left_empt
     }
     until(lambda: not scheduler.tasks)
     assert client.submit(abs, -1).result() == 1
+
+
+def test_an_existing_cluster_needs_no_file_of_a_method_but_its_package(
+    tmp_path, client, monkeypatch
+):
+    write_peers(tmp_path)
+    write_peers(tmp_path / "site")
+    site = str((tmp_path / "site" / "peers.py").rename(tmp_path / "site" / "on_site.py").parent)
+    monkeypatch.syspath_prepend(site)
+    path = write_study(tmp_path, methods=["split", LINEAR, "on_site:noisy"], **TINY)
+    run_here(path, tmp_path / "clean.zarr")
+    study = load_study(path)
+    (tmp_path / "peers.py").unlink()
+    with pytest.raises(
+        RunError, match=r"noisy could not be loaded: Importing on_site(?s:.*)are kept"
+    ):
+        raise_failures(execute(study, tmp_path / "s.zarr", ClientBackend(client)))
+    assert load(tmp_path / "s.zarr").method_done.values.tolist() == [[True, True, False]] * 3
+    client.run(lambda: sys.path.append(site))
+    raise_failures(execute(study, tmp_path / "s.zarr", ClientBackend(client)))
+    assert_same_bytes(tmp_path / "s.zarr", tmp_path / "clean.zarr")
 
 
 @pytest.mark.filterwarnings("error::cpce_flow.errors.CpceWarning")

@@ -14,11 +14,21 @@ from cpce_flow.execution.slurm.scripts import job_log, log_folder
 from cpce_flow.study.results.status import case_status
 from cpce_flow.study.results.store import read_store
 from tests.execution.tools import until
-from tests.study.studies import assert_same_bytes, model_calls, write_own_study
+from tests.study.studies import (
+    LINEAR,
+    SMALL,
+    assert_same_bytes,
+    model_calls,
+    write_own_study,
+    write_peers,
+)
 
 # About ten seconds of waiting for the model, in 80 calls.
 KEYS = {"replications": 24, "block_size": 2, "parameters": {"pause": 0.12}}
-CASES = {"full": {}, "sparse": {"solver": "lars", "replications": 2, "parameters": {"pause": 0}}}
+SPARSE = {"solver": "lars", "replications": 2, "parameters": {"pause": 0}}
+# One method of the user's comes from a file, and one from a package that every host can import.
+METHODS = [*SMALL["methods"], LINEAR, "cpce_test_peers:noisy"]
+CASES = {"full": {}, "sparse": SPARSE | {"methods": METHODS}}
 
 
 def command(*arguments):
@@ -47,15 +57,28 @@ def finished(store):
     return sum(case_status(stored).done for stored in cases)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def package(tmp_path_factory):
+    site = tmp_path_factory.mktemp("site")
+    write_peers(site)
+    (site / "peers.py").rename(site / "cpce_test_peers.py")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
+        patch.syspath_prepend(site)
+        yield
+
+
 @pytest.fixture(scope="module")
 def local(tmp_path_factory, slurm_configuration):
     folder = tmp_path_factory.mktemp("local")
+    write_peers(folder)
     cpce("run", write_own_study(folder, CASES, **KEYS), "-o", folder / "s.zarr", "--workers", 4)
     return folder / "s.zarr"
 
 
 @pytest.fixture
 def study(tmp_path):
+    write_peers(tmp_path / "my study")
     return write_own_study(tmp_path / "my study", CASES, **KEYS)
 
 

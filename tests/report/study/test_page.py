@@ -7,7 +7,16 @@ from matplotlib.image import imread
 from cpce_flow.cli import main
 from cpce_flow.storage.lock import locked
 from tests.report.study.conftest import MARKUP
-from tests.study.studies import identities, load
+from tests.study.studies import (
+    LINEAR,
+    NOISY,
+    TINY,
+    identities,
+    load,
+    run_here,
+    write_peers,
+    write_study,
+)
 
 
 def report(store, *options, code=0):
@@ -106,3 +115,16 @@ def test_mistakes_are_refused_before_any_drawing(ordinary, tmp_path, monkeypatch
 
 def test_a_folder_that_is_no_store_is_refused(tmp_path):
     assert "not the store of a study" in report(tmp_path, code=2)
+
+
+def test_users_methods_have_their_rows_and_colours(tmp_path, visit):
+    write_peers(tmp_path)
+    study = write_study(tmp_path, methods=[LINEAR, NOISY], solver="lars", **TINY)
+    run_here(study, tmp_path / "s.zarr")
+    assert "Warning" not in report(tmp_path / "s.zarr", "-o", tmp_path / "r.html")
+    page, results = visit(tmp_path / "r.html"), load(tmp_path / "s.zarr")
+    guarantee, coverage, *_ = cells(page, "one", "noisy")
+    assert guarantee.startswith("approximate")
+    assert_shows_mean(coverage, results.coverage.values[:, 1, 1])
+    assert len({each.get_attribute("style") for each in page.locator("tbody th i").all()}) == 2
+    assert not {"Expansion", "nan", "LARS"} & set(page.inner_text("body").split())

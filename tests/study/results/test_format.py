@@ -13,7 +13,7 @@ from cpce_flow.study.results.status import read_status
 from cpce_flow.study.results.store import read_store
 from cpce_flow.study.results.summary import summarise
 from cpce_flow.study.results.verify import verify_store
-from tests.study.studies import load, run_here
+from tests.study.studies import LINEAR, assert_same_numbers, load, run_here, write_peers
 
 CASES = ("standard", "own-model", "table")
 
@@ -59,3 +59,26 @@ def test_it_can_be_extended_from_the_same_streams(store, tmp_path):
         assert extended.isel(replication=slice(3)).identical(old)
         for variable in ("design_inputs", "validation_inputs", "truth"):
             np.testing.assert_allclose(extended[variable], new[variable], rtol=1e-12)
+    assert read_store(store).attributes["format_version"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:The store was begun with")
+def test_it_takes_new_methods(store, tmp_path):
+    before, study = {name: load(store, name) for name in CASES}, tmp_path / "study.toml"
+    write_peers(tmp_path)
+    study.write_text(study.read_text().replace("methods = [", f'methods = ["{LINEAR}", "cv+", '))
+    for chunk in ("done", "failure"):  # One block is left unfinished.
+        (store / "standard" / chunk / "c.1").unlink()
+    with pytest.warns(UserWarning, match="'own-model' was begun .* no predictions of split"):
+        tasks = run_here(study, store)
+    assert {part.step for task in tasks for part in task.parts} == {"intervals", "metrics"}
+    assert open_study(store).load().attrs["format_version"] == 2
+    assert verify_store(store, print).damaged == []
+    run_here(study, tmp_path / "new.zarr")
+    for name, old in before.items():
+        found, new = load(store, name), load(tmp_path / "new.zarr", name)
+        kept = found[list(old.variables)].sel({"method": old.method})
+        assert kept.isel(replication=slice(2)).equals(old.isel(replication=slice(2)))
+        if name == "own-model":
+            new.method_prediction[:, 2], new.method_error[:, 2] = np.nan, np.nan
+        assert_same_numbers(found.sel({"method": new.method}), new)
