@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.errors import counted
-from cpce_flow.report.study.methods import colour, left_out, thinning_note
+from cpce_flow.report.study.methods import colour, left_out, short, thinning_note
 from cpce_flow.report.study.results import Results
 from cpce_flow.report.study.scales import LogScale
 from cpce_flow.report.study.widths import percentage, strip
@@ -23,7 +23,7 @@ def correlation(results: Results) -> Chart:
     if not shown:
         return Chart("correlation", title, "It is undefined, as width or error does not vary.")
     label = "Rank correlation of the width with the absolute error"
-    figure, panel = named_rows(list(shown), label, pitch=0.42)
+    figure, panel = named_rows([*map(short, shown)], label, pitch=0.42)
     panel.axvline(0, color=GREY, linewidth=0.8)
     for number, (method, each) in enumerate(shown.items()):
         strip(panel, number, method, each)
@@ -66,7 +66,7 @@ def distance(results: Results) -> Chart:
         panel.fill_between(centres, low, high, color=colour(method), alpha=0.22, linewidth=0)
         panel.plot(centres, median, color=colour(method), marker="o", markersize=2.5)
         share = np.isinf(sample.widths[method]).mean()
-        name_panel(panel, method, f"{percentage(share)} unbounded" if share else "")
+        name_panel(panel, short(method), f"{percentage(share)} unbounded" if share else "")
         scale.draw(panel, "y")
     count, points = sample.distances.shape
     caption = (

@@ -12,7 +12,7 @@ from cpce_flow.conformal.classical import calibration_size
 from cpce_flow.conformal.metrics import split_coverage_distribution
 from cpce_flow.conformal.predictor import DOUBLED, NONE
 from cpce_flow.conformal.ranks import Ranking
-from cpce_flow.report.study.methods import colour
+from cpce_flow.report.study.methods import colour, short
 from cpce_flow.report.study.results import Results
 from cpce_flow.report.style import GREY, INK, Chart, Look, name_panel, named_rows, panels
 from cpce_flow.study.definition.case import REFERENCE
@@ -42,7 +42,7 @@ def against_target(results: Results) -> Chart:
         panel.plot(line, line, **_TARGET)
         if results.rows[method].guarantee == DOUBLED:
             panel.plot(line, 2 * line - 1, **_FLOOR)
-        name_panel(panel, method, _calibration_note(results, method))
+        name_panel(panel, short(method), _calibration_note(results, method))
         margin = 0.03 * (1 - lowest)
         panel.set(xlim=x_limits, ylim=(lowest - margin, 1 + margin))
         if len(levels) <= 3 and np.diff(levels).min(initial=1) > 0.15 * span:
@@ -61,7 +61,9 @@ def against_target(results: Results) -> Chart:
 
 def distribution(results: Results) -> Chart:
     case, level = results.case, results.level
-    figure, panel = named_rows(case.methods, f"Observed coverage at level {level}", pitch=0.52)
+    figure, panel = named_rows(
+        [*map(short, case.methods)], f"Observed coverage at level {level}", pitch=0.52
+    )
     for number, method in enumerate(case.methods):
         coverages, base = results.at_level("coverage", method), -number - 0.3
         edges, density = _histogram(coverages, case.validation_points)

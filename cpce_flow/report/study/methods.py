@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from cpce_flow.report.style import INK, PALE
 
 _MOST_POINTS = 1000  # of one method in a scatter plot
+_LONGEST_LABEL = 26
 
 # From the colour-blind-safe palettes of Okabe and Ito, and of Tol. No set of thirteen can be told
 # apart by all readers, so each figure also names its methods or gives them markers.
@@ -49,6 +50,12 @@ def _look(method: str) -> tuple[str, str]:
 
 def colour(method: str) -> str:
     return _look(method)[0]
+
+
+def short(method: str) -> str:
+    """A label that fits over a panel. Names often differ at their ends, so the middle goes."""
+    half = _LONGEST_LABEL // 2
+    return method if len(method) <= _LONGEST_LABEL else f"{method[: half - 1]}…{method[-half:]}"
 
 
 def dots(panel: Axes, x: np.ndarray, y: np.ndarray, method: str, pale: bool = False) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpce_flow.errors import counted
-from cpce_flow.report.study.methods import colour, dots, left_out, thinning_note
+from cpce_flow.report.study.methods import colour, dots, left_out, short, thinning_note
 from cpce_flow.report.study.results import Results
 from cpce_flow.report.study.scales import LogScale
 from cpce_flow.report.style import (
@@ -36,7 +36,7 @@ def median_width(results: Results) -> Chart:
     scale = LogScale.around(widths.values())
     notes = _notes(results, scale)
     if REFERENCE not in widths or len(widths) == 1:
-        figure, panel = named_rows(list(widths), _MEDIAN, pitch=0.42)
+        figure, panel = named_rows([*map(short, widths)], _MEDIAN, pitch=0.42)
         for number, (method, values) in enumerate(widths.items()):
             strip(panel, number, method, scale.place(values))
         scale.draw(panel, "x", most_ticks=8)
@@ -50,7 +50,7 @@ def median_width(results: Results) -> Chart:
     for panel, (method, values) in zip(axes, widths.items(), strict=True):
         panel.plot([scale.low, scale.high], [scale.low, scale.high], color=GREY, linewidth=0.8)
         dots(panel, scale.place(reference), scale.place(values), method)
-        name_panel(panel, method, _ratio(values, reference) + _infinite(values))
+        name_panel(panel, short(method), _ratio(values, reference) + _infinite(values))
         replace(scale, has_infinity=bool(np.isinf(reference).any())).draw(panel, "x")
         scale.draw(panel, "y")
     caption = (
@@ -73,7 +73,7 @@ def spread(results: Results) -> Chart:
         figure = new_figure(3.2)
         axes = [figure.add_subplot(xlabel=_SPREAD, ylabel=_MEDIAN)]
         lines = [dots(axes[0], *points[method], method) for method in methods]
-        labels = [method + _infinite(spreads[method]) for method in methods]
+        labels = [short(method) + _infinite(spreads[method]) for method in methods]
         place: Look = {"loc": "outside upper center", "ncols": 2 if len(methods) == 4 else 3}
         figure.legend(lines, labels, markerscale=1.6, handletextpad=0.1, **place)
     else:
@@ -82,7 +82,7 @@ def spread(results: Results) -> Chart:
         for panel, method in zip(axes, methods, strict=True):
             dots(panel, x, y, method, pale=True)
             dots(panel, *points[method], method)
-            name_panel(panel, method, _infinite(spreads[method]).lstrip(", "))
+            name_panel(panel, short(method), _infinite(spreads[method]).lstrip(", "))
     for panel in axes:
         across.draw(panel, "x", most_ticks=8 if len(axes) == 1 else 4)
         up.draw(panel, "y")
@@ -111,7 +111,7 @@ def unbounded(results: Results) -> Chart | None:
             look = {"ha": "center", "va": "center", "color": INK if mean else GREY, "size": size}
             panel.text(column, -number, percentage(mean), look)
     panel.set_xticks(range(len(case.levels)), [f"{level:g}" for level in case.levels])
-    panel.set_yticks(-np.arange(len(affected)), list(affected), color=INK, size=8.5)
+    panel.set_yticks(-np.arange(len(affected)), [*map(short, affected)], color=INK, size=8.5)
     panel.set(xlim=(-0.5, len(case.levels) - 0.5), ylim=(0.5 - len(affected), 0.5), frame_on=False)
     panel.tick_params(length=0)
     panel.tick_params("x", labelrotation=90 * (len(case.levels) > 12))

@@ -10,7 +10,7 @@ from scipy import stats
 
 from cpce_flow.conformal.methods import METHODS
 from cpce_flow.report.study import adaptivity, coverage, widths
-from cpce_flow.report.study.methods import colour
+from cpce_flow.report.study.methods import assign_looks, colour, short
 from cpce_flow.report.study.page import charts
 from cpce_flow.report.study.paths import paths
 from cpce_flow.report.study.results import case_results, open_snapshot
@@ -180,8 +180,10 @@ def test_the_reference_is_not_blamed_for_the_luck_of_its_one_calibration_set(tmp
 
 
 def test_each_method_has_a_colour_of_its_own():
-    names = ["reference", *METHODS, "one of a later release"]
-    assert len(set(map(colour, names))) == len(names)
+    names = ["reference", *METHODS, *(f"gaussian_process_with_{n}_restarts_{n}" for n in range(8))]
+    assign_looks(names * 2)
+    assert len(set(map(colour, names))) == len(set(map(short, names))) == len(names)
+    assert short(names[-1]) == "gaussian_pro…_7_restarts_7"
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -136,6 +137,17 @@ def test_on_a_table_it_gets_no_distributions_and_groups_void_its_guarantee(tmp_p
     keys = TINY | {"model": None, "data": "runs.csv", "replications": 1}
     run_here(write_study(tmp_path, cases, methods=["peers.py:mine"], **keys), tmp_path / "s.zarr")
     assert [load(tmp_path / "s.zarr", c).guarantee.item() for c in cases] == ["none", "1-alpha"]
+
+
+def test_the_method_of_the_manual_keeps_its_guarantee(tmp_path):
+    page = Path(__file__).parents[3] / "docs" / "reference" / "study-file.md"
+    code = re.search(r"```py\n(import.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1]
+    (tmp_path / "peers.py").write_text(code)
+    keys = {"replications": 200, "block_size": 200, "tile_replications": 200, "design_size": 38}
+    study = write_study(tmp_path, methods=[LINEAR], design="random", tile_points=None, **keys)
+    run_here(study, tmp_path / "s.zarr")
+    coverage = load(tmp_path / "s.zarr").coverage.mean("replication")
+    assert coverage.values[0] == pytest.approx([0.5, 0.9], abs=0.025)
 
 
 def returning(prediction="p[:, 0]", lower="np.zeros((4, 2))", upper="np.ones((4, 2))"):
