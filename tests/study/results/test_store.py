@@ -29,6 +29,8 @@ from tests.study.studies import (
 
 DIMENSIONS = {
     "replication method level point": "lower upper",
+    "replication method point": "method_prediction",
+    "replication method": "method_error method_done",
     "replication point": "truth prediction nearest_distance",
     "replication method level": "coverage width_median width_spread width_error_correlation "
     "interval_score unbounded_share",
@@ -72,7 +74,7 @@ def test_variables_are_lazy_and_labelled(original):
         assert {case[name].dims for name in names.split()} == {tuple(dims.split())}
     assert all(variable.chunks for variable in case.data_vars.values())
     assert all(variable.attrs["long_name"] for variable in case.variables.values())
-    assert tree.attrs["format_version"] == 1
+    assert tree.attrs["format_version"] == 2
     assert tree.attrs["study"]["cases"]["one"]["parameters"] == {"a": 7, "b": 0.07, "noise": 0}
     assert tree.attrs["versions"][0]["numpy"] == np.__version__
 
@@ -122,6 +124,16 @@ def test_a_new_case_is_added_and_an_absent_one_kept(store, tmp_path):
     }
 
 
+def test_a_new_size_is_added_alone_and_judged_at_the_same_points(tmp_path):
+    keys, store = {"methods": ["jackknife+"], "replications": 2}, tmp_path / "s.zarr"
+    run_here(write_study(tmp_path, design_size=[30], **keys), store)
+    tasks = run_here(write_study(tmp_path, design_size=[20, 30], **keys), store)
+    assert {task.case.name for task in tasks} == {"one-20"}
+    small, large = load(store, "one-20"), load(store, "one-30")
+    assert (small.sizes["run"], large.sizes["run"]) == (20, 30)
+    assert small.truth.identical(large.truth)
+
+
 def test_fewer_replications_lose_none(store, tmp_path):
     with pytest.warns(CpceWarning, match="keeps the 6 replications"):
         assert run_here(write_study(tmp_path), store, 2) == []
@@ -146,8 +158,7 @@ def test_tiles_stay_as_they_were_made(store, tmp_path):
         {"reference_points": 501},
         {"shared_validation": True},
         {"levels": [0.5, 0.8]},
-        {"methods": ["reference", "split"]},
-        {"methods": ["split"]},
+        {"resamples": 26},
         {"degree": 1},
         {"solver": "lars"},
         {"residuals": "absolute"},
