@@ -32,6 +32,7 @@ def run(
 
     from cpce_flow.execution.choice import choose_backend
     from cpce_flow.study.definition.file import load_study
+    from cpce_flow.study.results.guarantees import design_caveat
     from cpce_flow.study.results.printing import summary_table
     from cpce_flow.study.results.store import read_store
     from cpce_flow.study.results.summary import summarise, usual_levels
@@ -40,5 +41,8 @@ def run(
     backend = choose_backend(workers, scheduler, cluster, dashboard, supervisor)
     statuses = execute(load_study(study, replications), store, backend)
     results = read_store(store)
-    click.echo(summary_table(summarise(results, usual_levels(results)), brief=True))
+    rows = summarise(results, usual_levels(results))
+    click.echo(summary_table(rows, brief=True))
+    if caveat := design_caveat(results, rows):
+        click.echo(caveat)
     raise_failures(statuses)

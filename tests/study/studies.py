@@ -11,6 +11,7 @@ from cpce_flow.study.definition.file import load_study
 from cpce_flow.study.pipeline.graph import Graph
 from cpce_flow.study.results.prepare import hold_store, tidy
 from cpce_flow.study.results.status import case_status
+from cpce_flow.study.results.summary import MEANS
 
 WORKFLOWS = Path(__file__).resolve().parents[2] / "workflows"
 
@@ -110,6 +111,28 @@ def run_here(study, store, replications=None):
             if case_status(stored).done == stored.case.replications:
                 tidy(stored)
     return tasks
+
+
+def invent_store(folder, cases, metrics, labels=None, **keys):
+    """A store of made-up metrics, for which nothing is fitted.
+
+    `metrics(case)` gives the values of some variables. The others are 1, and all is done.
+    `labels` renames methods.
+    """
+    study = load_study(write_study(folder, cases, keep_bounds=False, block_size=50, **keys))
+    with hold_store(study, folder / "s.zarr", print) as held:
+        for stored in held.cases:
+            values = {"guarantee": "1-2alpha", "failure": "", "done": True} | metrics(stored.case)
+            for name in (*MEANS, "guarantee", "failure", "done"):
+                array = stored.arrays[name]
+                filled = array.blank({})
+                filled[...] = values.get(name, 1)
+                array.write({}, filled, held.lease)
+    root = json.loads((folder / "s.zarr" / "zarr.json").read_text(encoding="utf-8"))
+    for record in root["attributes"]["study"]["cases"].values():
+        record["methods"] = [(labels or {}).get(each, each) for each in record["methods"]]
+    (folder / "s.zarr" / "zarr.json").write_text(json.dumps(root), encoding="utf-8")
+    return folder / "s.zarr"
 
 
 def result_files(store):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpce_flow.study.definition.case import Case
 from cpce_flow.study.results.store import Store, StoredCase, read_store
-from cpce_flow.study.results.summary import Row, nearest_level, summarise
+from cpce_flow.study.results.summary import Row, nearest_level, read_finished, summarise
 
 _METRICS = (
     "coverage",
@@ -44,8 +44,7 @@ class Results:
 
     @cached_property
     def finished(self) -> np.ndarray:
-        blocks = self.stored.finished_blocks()
-        return np.array([row for rows, done in blocks for row in np.array(rows)[done]], dtype=int)
+        return read_finished(self.stored, ())[0]
 
     def by_level(self, metric: str, method: str) -> np.ndarray:
         """Shape (finished replications, levels)."""
@@ -61,11 +60,7 @@ class Results:
 
     @cached_property
     def _metrics(self) -> dict[str, np.ndarray]:
-        blocks, arrays = list(self.stored.finished_blocks()), self.stored.arrays
-        return {
-            name: np.concatenate([arrays[name].read({"replication": r})[d] for r, d in blocks])
-            for name in _METRICS
-        }
+        return read_finished(self.stored, _METRICS)[1]
 
 
 def open_snapshot(path: Path) -> Store:

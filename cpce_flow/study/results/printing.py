@@ -1,10 +1,11 @@
-"""A summary and a status as text: a table to read, or CSV and JSON for programs."""
+"""A summary, a comparison and a status as text: a table to read, or CSV and JSON for programs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import groupby
 
 from cpce_flow.formats.printing import records_csv, records_json, text_table
+from cpce_flow.study.results.comparison import SCORE, Comparison
 from cpce_flow.study.results.status import Status
 from cpce_flow.study.results.summary import Mean, Row
 from cpce_flow.study.results.verify import Verification
@@ -14,6 +15,11 @@ _LEGEND = (
     "Means over replications ± their standard error. width: median of width² / variance.",
     "score: interval score. n_cal: equivalent calibration size. ms: time to fit and bound.",
 )
+_PAIRED_LEGEND = """\
+Each method against {baseline} on the same replications, ± the standard error.
+score, width, time: geometric mean of the method's over the baseline's. Below 1 is better.
+wins: share of replications with the lower interval score. difference: in coverage.
+Over all cases, each has the same weight. worst: the highest score ratio of a case."""
 
 
 def summary_table(rows: list[Row], brief: bool = False) -> str:
@@ -32,11 +38,27 @@ def summary_table(rows: list[Row], brief: bool = False) -> str:
     return "\n".join([*texts, *_LEGEND[: 1 if brief else None]])
 
 
-SUMMARY_FORMATS: dict[str, Callable[[list[Row]], str]] = {
-    "table": summary_table,
-    "csv": lambda rows: records_csv([row.flat() for row in rows]),
-    "json": lambda rows: records_json([row.flat() for row in rows]),
-}
+def comparison_table(rows: list[Comparison]) -> str:
+    """A table for each case and one over all cases, each with its notes."""
+    texts = []
+    for case, group in groupby(rows, key=lambda row: row.case):
+        members = list(group)
+        columns = _OVERALL if case is None else _PAIRED
+        if case is None and any(row.design_size for row in members):
+            columns = {"runs": lambda row: str(row.design_size or "all"), **columns}
+        cells = [[cell(row) for cell in columns.values()] for row in members]
+        table = text_table(list(columns), cells, words=list(columns).index("level"))
+        # The notes of the rows over all sizes cover those of each size.
+        noted = [row for row in members if case or row.design_size is None]
+        notes = dict.fromkeys(f"{note}\n" for row in noted for note in row.notes)
+        texts.append(
+            f"{_progress(members[0]) if case else 'Over all cases'}\n{table}{''.join(notes)}"
+        )
+    return "\n".join([*texts, _PAIRED_LEGEND.format(baseline=rows[0].baseline)])
+
+
+def records_text(rows: Sequence[Row | Comparison], form: str) -> str:
+    return {"csv": records_csv, "json": records_json}[form]([row.flat() for row in rows])
 
 
 def status_text(status: Status) -> str:
@@ -57,9 +79,13 @@ def verification_text(found: Verification) -> str:
     return "\n".join(lines or ["Every chunk is sound."]) + "\n"
 
 
-def _title(row: Row) -> str:
+def _progress(row: Row | Comparison) -> str:
     count = f"{row.done:,} of " * (row.done < row.replications) + f"{row.replications:,}"
-    title = f"{row.case}: {count} replications" + f", {row.failed:,} failed" * bool(row.failed)
+    return f"{row.case}: {count} replications" + f", {row.failed:,} failed" * bool(row.failed)
+
+
+def _title(row: Row) -> str:
+    title = _progress(row)
     if not row.done:
         return title
     error, terms = (with_error(row.means[name]) for name in ("validation_error", "n_terms"))
@@ -81,7 +107,7 @@ def with_error(mean: Mean, scale: float = 1.0) -> str:
     return f"({value / unit:.{digits}f} ± {error / unit:.{digits}f})e{power}"
 
 
-def _mean_cell(name: str, scale: float = 1.0) -> Callable[[Row], str]:
+def _mean_cell(name: str, scale: float = 1.0) -> Callable[[Row | Comparison], str]:
     return lambda row: with_error(row.means[name], scale)
 
 
@@ -102,3 +128,19 @@ _COLUMNS: dict[str, Callable[[Row], str]] = {
 }
 _BRIEF = ("method", "guarantee", "level", "coverage", "width")
 _IF_ANY = {"unbounded": "unbounded_share", "missed": "missed_share"}
+
+_PAIRED: dict[str, Callable[[Comparison], str]] = {
+    "method": lambda row: row.method,
+    "level": lambda row: str(row.level),
+    "score": _mean_cell(SCORE),
+    "wins": lambda row: "-" if not row.cases else f"{row.means['win_share'].value:.3g}",
+    "width": _mean_cell("width_ratio"),
+    "time": _mean_cell("seconds_ratio"),
+    "coverage": _mean_cell("coverage"),
+    "difference": _mean_cell("coverage_difference"),
+}
+_OVERALL: dict[str, Callable[[Comparison], str]] = _PAIRED | {
+    "cases": lambda row: f"{row.cases:,}",
+    "worst": lambda row: with_error(row.worst),
+    "in": lambda row: row.worst_case or "-",
+}

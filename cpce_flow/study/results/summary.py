@@ -1,5 +1,6 @@
 """Means over the finished replications of a store, each with its Monte Carlo standard error."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,16 +44,38 @@ class Row:
 
     def flat(self) -> dict[str, Any]:
         record = {name: value for name, value in vars(self).items() if name != "means"}
-        for name, mean in self.means.items():
-            record |= {name: mean.value, f"{name}_se": mean.error}
-        return record
+        return record | flat_means(self.means)
+
+
+def flat_means(means: dict[str, Mean]) -> dict[str, float]:
+    record: dict[str, float] = {}
+    for name, mean in means.items():
+        record |= {name: mean.value, f"{name}_se": mean.error}
+    return record
 
 
 def summarise(store: Store, levels: dict[str, list[float]] | None = None) -> list[Row]:
     """A row for each case, method and level; or for those cases and levels in `levels`."""
-    if levels is None:
-        levels = {name: list(stored.case.levels) for name, stored in store.cases.items()}
+    levels = all_levels(store) if levels is None else levels
     return [row for name, chosen in levels.items() for row in _case_rows(store[name], chosen)]
+
+
+def read_finished(
+    stored: StoredCase, names: Iterable[str]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The numbers of the finished replications, and these variables in them."""
+    blocks = list(stored.finished_blocks())
+    numbers = np.array([row for rows, done in blocks for row in np.array(rows)[done]], dtype=int)
+    values = {}
+    for name in names:
+        array = stored.arrays[name]
+        pieces = [array.read({"replication": rows})[done] for rows, done in blocks]
+        values[name] = np.concatenate([np.empty((0, *array.shape[1:])), *pieces])
+    return numbers, values
+
+
+def all_levels(store: Store) -> dict[str, list[float]]:
+    return {name: list(stored.case.levels) for name, stored in store.cases.items()}
 
 
 def nearest_level(case: Case, wanted: float | None = None) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cpce_flow import open_study
-from cpce_flow.study.results.printing import SUMMARY_FORMATS
+from cpce_flow.study.results.printing import records_text
 from cpce_flow.study.results.status import read_status
 from cpce_flow.study.results.store import read_store
 from cpce_flow.study.results.summary import summarise
@@ -42,7 +42,7 @@ def test_it_opens_whole(store):
 
 
 def test_its_summary_is_unchanged(store):
-    found = json.loads(SUMMARY_FORMATS["json"](summarise(read_store(store))))
+    found = json.loads(records_text(summarise(read_store(store)), "json"))
     expected = json.loads((store.parent / "summary.json").read_text())
     for row, old in zip(found, expected, strict=True):
         assert {key: row[key] for key in old} == pytest.approx(old)

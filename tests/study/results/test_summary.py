@@ -15,7 +15,7 @@ from cpce_flow.study.results.prepare import hold_store
 from cpce_flow.study.results.printing import with_error
 from cpce_flow.study.results.store import read_store
 from cpce_flow.study.results.summary import MEANS, Mean, summarise
-from tests.study.studies import load, run_here, write_study
+from tests.study.studies import invent_store, load, run_here, write_study
 
 
 @pytest.fixture(scope="module")
@@ -104,6 +104,27 @@ def test_damage_is_reported_and_never_averaged(store, tmp_path):
     assert "--verify" in cpce("summary", copy, code=1).stderr
     assert "c.1.0.0" in cpce("status", copy, "--verify", code=1).stdout
     assert "one: 7 of 11" in cpce("summary", copy).stdout
+
+
+def test_guarantees_on_designs_that_are_not_random_come_with_a_caveat(store, tmp_path):
+    caveat = "The guarantees assume random designs, and are not proved for the "
+    last = cpce("summary", store).stdout.splitlines()[-1]
+    assert last.startswith(f"{caveat}Latin hypercube designs of this study. That of reference")
+    result = cpce("summary", store, "--format", "csv")
+    assert (result.stderr.strip(), caveat in result.stdout) == (last, False)
+    assert cpce("run", store.parent / "study.toml", "-o", store).stdout.splitlines()[-1] == last
+
+    cases = {"iid": {"design": "random"}, "yardstick": {"methods": ["reference"]}, "unproved": {}}
+
+    def summary(name):
+        def metrics(case):
+            return {"guarantee": "none"} if case.name == "unproved" else {}
+
+        return cpce("summary", invent_store(tmp_path / name, cases, metrics, methods=["split"]))
+
+    assert "assume" not in summary("first").output
+    cases["even"] = {"design": "sobol"}
+    assert summary("second").stdout.endswith(f"{caveat}Sobol' designs of even.\n")
 
 
 def test_mistakes_on_the_command_line(store, tmp_path):
