@@ -55,7 +55,10 @@ def against_target(results: Results) -> Chart:
         "At each target, the coloured shape is the distribution of coverage over replications, "
         "and the dot its mean. A sound method has its dots on or above the diagonal."
     )
-    caption += " The dashed line is the guarantee 1 − 2α." * has_floor + _law_caption(results)
+    if has_floor:
+        proviso = ", which assumes random designs" * (case.design != "random")
+        caption += f" The dashed line is the guarantee 1 − 2α{proviso}."
+    caption += _law_caption(results)
     return Chart("coverage", "Observed against target coverage", caption, figure)
 
 

@@ -7,10 +7,15 @@ from pathlib import Path
 from cpce_flow.errors import warn
 from cpce_flow.report.page import Picture, picture, prepare_destinations, write_page
 from cpce_flow.report.study import adaptivity, coverage, verdicts, widths
+from cpce_flow.report.study.learning import learning_curves
+from cpce_flow.report.study.methods import colour
 from cpce_flow.report.study.paths import paths
 from cpce_flow.report.study.results import Results, case_results, open_snapshot
 from cpce_flow.report.style import Chart, house_style
+from cpce_flow.report.words import in_words
 from cpce_flow.storage.lock import holder
+from cpce_flow.study.results.families import Family, find_families
+from cpce_flow.study.results.guarantees import design_caveat, design_name
 from cpce_flow.study.results.status import CaseStatus, case_status
 from cpce_flow.study.results.summary import chosen_levels
 
@@ -25,7 +30,9 @@ _CHARTS: tuple[Callable[[Results], Chart | None], ...] = (
     paths,
 )
 
-_DESIGNS = {"lhs": "Latin hypercube", "random": "random", "sobol": "Sobol'"}
+# A study with more cases is long. Its page counts the verdicts, folds each case away, and has the
+# figures of only one case of each family.
+_MOST_OPEN_CASES = 12
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class _Section:
     facts: dict[str, str]
     lines: list[verdicts.Line]
     pictures: list[Picture]
+    drawn_instead: str | None  # the case of its family whose figures the page has
 
 
 def write_report(
@@ -49,14 +57,26 @@ def write_report(
     if level is not None:
         chosen_levels(store, [level])  # Refuses a level that no case has.
     prepare_destinations(store.path, "store", output, figures)
+    found = {name: case_results(store, name, level) for name in store.cases}
+    caveat = design_caveat(store, [row for each in found.values() for row in each.rows.values()])
+    families = find_families(each.case for each in found.values())
+    curves = []
+    for family in families:
+        say(f"Drawing the learning curves of {family.name}")
+        with house_style():
+            curves.append(picture(_curves(family, found), figures, f"{family.name}-"))
+    is_long = len(found) > _MOST_OPEN_CASES
+    stand_ins = _stand_ins(families, found) if is_long else {}
     sections = []
     for number, name in enumerate(store.cases, 1):
-        say(f"Drawing {name} ({number} of {len(store.cases)})")
-        results = case_results(store, name, level)
-        with house_style():
-            pictures = [picture(chart, figures, f"{name}-") for chart in charts(results)]
+        results, instead, pictures = found.pop(name), stand_ins.get(name), []
+        if figures or not instead:
+            say(f"Drawing {name} ({number} of {len(store.cases)})")
+            with house_style():
+                pictures = [picture(chart, figures, f"{name}-") for chart in charts(results)]
         status, lines = case_status(results.stored), verdicts.lines(results)
-        sections.append(_Section(status, results.level, _facts(results), lines, pictures))
+        shown = [] if instead else pictures
+        sections.append(_Section(status, results.level, _facts(results), lines, shown, instead))
     statuses = [section.status for section in sections]
     done, failed, total = (
         sum(getattr(status, key) for status in statuses)
@@ -67,6 +87,12 @@ def write_report(
         "study/page.html",
         study=store.attributes["study"].get("name", store.path.stem),
         sections=sections,
+        curves=curves,
+        caveat=caveat,
+        is_long=is_long,
+        tally=verdicts.tally(line for section in sections for line in section.lines),
+        verdicts=verdicts.VERDICTS,
+        colour=colour,
         counts={"done": done, "failed": failed, "total": total},
         running=running,
         false_alarms=verdicts.FALSE_ALARMS,
@@ -82,12 +108,30 @@ def charts(results: Results) -> Iterator[Chart]:
         yield from filter(None, (draw(results) for draw in _CHARTS))
 
 
+def _curves(family: Family, found: dict[str, Results]) -> Chart:
+    if keys := family.differences:
+        names = in_words([case.name for case in family.cases])
+        reason = f"The cases {names} differ in {in_words(keys)}, and not only in their size."
+        return Chart("learning", family.name, reason)
+    return learning_curves(family.name, [found[case.name] for case in family.cases])
+
+
+def _stand_ins(families: list[Family], found: dict[str, Results]) -> dict[str, str]:
+    """The largest case of a family that has results stands in for the others that have some."""
+    stand_ins: dict[str, str] = {}
+    for family in families:
+        begun = [case.name for case in family.cases if len(found[case.name].finished)]
+        if begun and not family.differences:
+            stand_ins |= dict.fromkeys(begun[:-1], begun[-1])
+    return stand_ins
+
+
 def _facts(results: Results) -> dict[str, str]:
     case, row = results.case, next(iter(results.rows.values()))
     shared = ", shared" if case.shared_validation else ""
     facts = {
         "Model" if case.model else "Data": str(case.model or case.data),
-        "Design": f"{case.design_size:,} runs, {_DESIGNS.get(case.design, case.design)}",
+        "Design": f"{case.design_size:,} runs, {design_name(case)}",
         "Expansion": f"degree {case.recipe.degree}, solver {case.recipe.solver}",
         "Validation": f"{case.validation_points:,} points{shared}",
     }

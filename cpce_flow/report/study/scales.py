@@ -48,7 +48,7 @@ class LogScale:
         first = self._beyond(-1) if self.has_zero else self.low
         last = self._beyond(1) if self.has_infinity else self.high
         if side == "x":
-            ticks = _uncrowded(ticks, (last - first) / (panel.get_position().width * _LETTERS))
+            ticks = uncrowded(ticks, (last - first) / (panel.get_position().width * _LETTERS))
         getattr(panel, f"set_{side}ticks")(list(ticks), list(ticks.values()))
         getattr(panel, f"set_{side}lim")(first, last)
 
@@ -70,7 +70,7 @@ class LogScale:
         return powers[:: math.ceil(len(powers) / most)]
 
 
-def _uncrowded(ticks: dict[float, str], letter: float) -> dict[float, str]:
+def uncrowded(ticks: dict[float, str], letter: float) -> dict[float, str]:
     """Drops labels that would touch another. Those of zero and infinity come last, and stay."""
     kept: dict[float, str] = {}
     for at, text in reversed(ticks.items()):

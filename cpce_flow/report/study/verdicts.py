@@ -1,6 +1,7 @@
 """The lines of the table that opens the page."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -8,15 +9,16 @@ import numpy as np
 from scipy import stats
 
 from cpce_flow.conformal.predictor import DOUBLED, EXACT
-from cpce_flow.report.study.methods import colour
 from cpce_flow.report.study.results import Results
 from cpce_flow.report.style import powers_of_ten
 from cpce_flow.report.words import percentage
 from cpce_flow.study.definition.case import REFERENCE
+from cpce_flow.study.results.guarantees import is_unproved
 from cpce_flow.study.results.printing import with_error
 from cpce_flow.study.results.summary import Mean, Row
 
 FALSE_ALARMS = 0.01  # The chance that a method which is exactly on target is said to miss it.
+VERDICTS = ("yes", "within error", "no", "unbounded", "too few")
 
 _GUARANTEES = {EXACT: "1 − α", DOUBLED: "1 − 2α"}
 
@@ -24,8 +26,8 @@ _GUARANTEES = {EXACT: "1 − α", DOUBLED: "1 − 2α"}
 @dataclass(frozen=True)
 class Line:
     method: str
-    colour: str
     guarantee: str
+    is_unproved: bool  # whether the guarantee assumes other designs than those of the case
     coverage: str
     verdict: str  # what `verdict` says, or "unbounded" if most intervals are
     width: str
@@ -52,6 +54,14 @@ def lines(results: Results) -> list[Line]:
     return [_line(results, row) for row in results.rows.values() if row.done]
 
 
+def tally(all_lines: Iterable[Line]) -> dict[str, Counter[str]]:
+    """For each method, the number of cases in which it gets each verdict."""
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for line in all_lines:
+        counts[line.method][line.verdict] += 1
+    return dict(counts)
+
+
 def _line(results: Results, row: Row) -> Line:
     case, means = results.case, row.means
     shared = [case.validation_points] if case.shared_validation else []
@@ -62,8 +72,8 @@ def _line(results: Results, row: Row) -> Line:
         width = f"∞ in {infinite:,} of {row.done:,}"
     return Line(
         row.method,
-        colour(row.method),
         _GUARANTEES.get(row.guarantee, row.guarantee),
+        is_unproved(case, row),
         number(means["coverage"]),
         "unbounded" if is_void else verdict(means["coverage"], row.level, shared),
         width,

@@ -7,7 +7,7 @@ from matplotlib.image import imread
 from cpce_flow.cli import main
 from cpce_flow.storage.lock import locked
 from tests.report.study.conftest import MARKUP
-from tests.study.studies import identities, load
+from tests.study.studies import identities, invent_store, load
 
 
 def report(store, *options, code=0):
@@ -39,8 +39,13 @@ def test_every_figure_renders_and_the_table_is_the_store(ordinary, tmp_path, vis
 
     page = visit(tmp_path / "new" / "r.html")
     assert page.locator(".notice, .absent").count() == 0
+    assert page.inner_text(".caveat").startswith("* The guarantees assume random designs")
     case = load(ordinary).sel(level=0.9)
-    for method, guarantee in {"jackknife+": "1 − 2α", "bootstrap": "none"}.items():
+    for method, guarantee in {
+        "jackknife+": "1 − 2α *",
+        "bootstrap": "none",
+        "reference": "1 − α",
+    }.items():
         shown = cells(page, "one", method)
         assert shown[0] == guarantee
         assert_shows_mean(shown[1], case.coverage.sel({"method": method}).values)
@@ -79,6 +84,31 @@ def test_a_partial_store_is_marked_and_its_text_escaped(partial, tmp_path, visit
     assert page.locator("#case-2 figure").count() == 0
     coverage = load(partial, "broken").coverage.sel(level=0.9).values[[1, 2, 3, 8, 9], 0]
     assert_shows_mean(cells(page, "broken", "full-conformal")[1], coverage)
+
+
+def test_a_long_study_opens_with_a_tally_and_its_learning_curves(tmp_path, visit):
+    cases = {f"a-{size}": {"design_size": size} for size in range(30, 140, 10)}
+    cases |= {"b-30": {}, "b-40": {"design_size": 40, "seed": 9}}
+
+    def metrics(case):
+        coverage = 0.5 if case.design_size == 50 else 0.95
+        is_done = case.name[0] == "a" and case.design_size < 130
+        return {"coverage": coverage, "done": is_done, "width_spread": 0, "unbounded_share": 0}
+
+    store = invent_store(tmp_path, cases, metrics, {"split": MARKUP}, methods=["split"])
+    report(store, "-o", tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    assert page.inner_text("#verdicts tbody th") == MARKUP
+    assert page.locator("#verdicts td").all_inner_texts() == ["9", "0", "1", "0", "0"]
+    assert "assume random designs" in page.inner_text("#verdicts .caveat")
+    assert page.locator("#learning figure h3").all_inner_texts() == ["a"]
+    assert "b-30 and b-40 differ in seed" in page.inner_text("#learning .absent")
+    assert page.locator("#cases summary .no").all_inner_texts() == [MARKUP]
+    assert not page.locator("#case-3 table").is_visible()
+    page.click("#case-3 summary")
+    assert page.locator("#case-3 td").all_inner_texts()[:3] == ["1 − 2α *", "0.5", "no"]
+    assert "the figures of a-120 alone" in page.inner_text("#case-3")
+    assert page.locator("#cases figure").count() == page.locator("#case-10 figure").count() > 0
 
 
 @pytest.mark.parametrize(
