@@ -7,9 +7,10 @@ from typing import Any
 
 from cpce_flow.study.definition.case import Case
 
-_FOLLOW_THE_SIZE = ("design_size", "streams", "degree_caps", "own_default")
-# These say how much is computed and kept, and do not change what a method's means estimate.
-_EXTENT = ("replications", "validation_points", "methods", "reference_points", "keep_bounds")
+# With the recipe and the options, these make an experiment. The other fields of a case follow from
+# its size, or say how much is computed and kept.
+_PROBLEM = ("model", "data", "digest", "parameters", "input_names", "input_laws", "correlation")
+_SAMPLING = ("grouped", "labels", "seed", "design", "shared_validation", "levels")
 # A store records what the solver "auto" became, which is one of these and depends on the size.
 _AUTOMATIC_SOLVERS = ("auto", "ols", "lars")
 
@@ -24,11 +25,8 @@ class Family:
     @property
     def differences(self) -> list[str]:
         """The keys in which the cases differ, so that they are not one experiment after all."""
-        records = list(map(_experiment, self.cases))
-        keys = dict.fromkeys(key for record in records for key in record)
-        return [
-            key for key in keys if any(each.get(key) != records[0].get(key) for each in records)
-        ]
+        first, *others = map(_experiment, self.cases)
+        return [key for key in first if any(other[key] != first[key] for other in others)]
 
 
 def find_families(cases: Iterable[Case]) -> list[Family]:
@@ -46,8 +44,8 @@ def find_families(cases: Iterable[Case]) -> list[Family]:
 
 
 def _experiment(case: Case) -> dict[str, Any]:
-    free = (*_FOLLOW_THE_SIZE, *_EXTENT, *asdict(case.tiles))
-    record = {key: value for key, value in case.record().items() if key not in free}
+    record = {key: getattr(case, key) for key in (*_PROBLEM, *_SAMPLING)}
+    record |= asdict(case.recipe) | asdict(case.options)
     if record["solver"] in _AUTOMATIC_SOLVERS:
         record["solver"] = "auto"
     return record

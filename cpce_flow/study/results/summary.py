@@ -70,7 +70,7 @@ def read_finished(
     for name in names:
         array = stored.arrays[name]
         pieces = [array.read({"replication": rows})[done] for rows, done in blocks]
-        values[name] = np.concatenate([np.empty((0, *array.shape[1:])), *pieces])
+        values[name] = np.concatenate(pieces) if pieces else np.empty(0)
     return numbers, values
 
 
