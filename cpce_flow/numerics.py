@@ -57,6 +57,13 @@ def renumbered(groups: np.ndarray) -> np.ndarray:
     return np.unique(np.append(groups, -1), return_inverse=True)[1][:-1] - 1
 
 
+def groups_by_size(groups: np.ndarray) -> Iterator[np.ndarray]:
+    """For each size, the rows of the groups that have it, in shape (groups, size)."""
+    order, counts = np.argsort(groups, kind="stable"), np.unique(groups, return_counts=True)[1]
+    for count in np.unique(counts):
+        yield order[np.repeat(counts == count, counts)].reshape(-1, count)
+
+
 def resampled(x: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
     """So many of the points, each of which stands for an equal share of the masses."""
     totals = np.cumsum(masses if masses.any() else np.ones(len(x)))

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 from scipy.optimize import nnls
-from sklearn.gaussian_process.kernels import Matern
+from sklearn.gaussian_process.kernels import RBF, Matern
 
 
 def least_squares(psi, y):
@@ -184,13 +184,23 @@ def grouped_bounds(centres, errors, groups, levels, residuals="signed"):
     return np.swapaxes(bounds, 0, 1)
 
 
-def scale_of(spread, psi, remainder=None):
-    """√(1 + δᵀCδ), less what a remainder makes good, and with that remainder's own variance."""
+def mixture_kernel(here, there, shares):
+    return sum(share * RBF(0.5**m)(here, there) for m, share in enumerate(shares))
+
+
+def scale_of(spread, psi, process=None):
+    """√(1 + δᵀCδ), as either kind of process alters it."""
     offsets = psi[:, spread.terms] - spread.centre
-    leading, own = offsets @ spread.root, 0.0
-    if remainder is not None:
-        kernel = Matern(nu=2.5)(psi[:, remainder.terms] * remainder.slopes, remainder.runs)
-        leading -= kernel @ remainder.correction
-        among = Matern(nu=2.5)(remainder.runs) + np.eye(len(remainder.runs)) / remainder.ratio
-        own = remainder.ratio * (1 - (kernel * np.linalg.solve(among, kernel.T).T).sum(axis=1))
-    return np.sqrt(1 + offsets**2 @ spread.diagonal + (leading**2).sum(axis=1) + own)
+    leading, own, factor = offsets @ spread.root, 0.0, 1.0
+    points = process and psi[:, process.terms] * process.slopes
+    if hasattr(process, "correction"):
+        kernel = Matern(nu=2.5)(points, process.runs)
+        leading -= kernel @ process.correction
+        among = Matern(nu=2.5)(process.runs) + np.eye(len(process.runs)) / process.ratio
+        own = process.ratio * (1 - (kernel * np.linalg.solve(among, kernel.T).T).sum(axis=1))
+    elif process is not None:
+        near = (
+            1 + ((points[:, None] - process.runs) ** 2).sum(axis=2) / process.neighbourhood
+        ) ** -3
+        factor = (0.5 + near @ process.squares) / (0.5 + near.sum(axis=1))
+    return np.sqrt(factor * (1 + offsets**2 @ spread.diagonal + (leading**2).sum(axis=1) + own))

@@ -75,7 +75,8 @@ def _fit(runs: Runs, inputs: InputModel, asked: Settings, seed: int) -> Model:
     if settings.reduce:
         outputs = fit_reduced(settings, seed, marginals, runs, first)
     else:
-        tasks = zip_longest(_for_each_output(first, y), _coarse_trainings(coarse, inputs))
+        coarse_trainings = _coarse_trainings(coarse, inputs, settings)
+        tasks = zip_longest(_for_each_output(first, y), coarse_trainings)
         context = Context(replace(runs, y=y[:, :0]), inputs, region, settings.seed)
         work = partial(fit_output, settings, seed, marginals, runs.structure.factors, context)
         outputs = Separate(tuple(each_in_order(work, tasks, y.shape[1], "outputs")))
@@ -91,11 +92,14 @@ def _for_each_output(first: Training, y: np.ndarray) -> Iterable[Training]:
     return [first] if y.shape[1] == 1 else (replace(first, y=own.copy()) for own in y.T)
 
 
-def _coarse_trainings(coarse: Runs | None, inputs: InputModel) -> Iterable[Training]:
-    """The default fits the coarse runs, whatever the settings for the fine ones are."""
+def _coarse_trainings(
+    coarse: Runs | None, inputs: InputModel, settings: Settings
+) -> Iterable[Training]:
+    """The default fits the coarse runs, whatever the degree and the method of the fine ones."""
     if coarse is None:
         return ()
-    return _for_each_output(Settings().default.training(inputs, coarse.x, coarse.y[:, 0]), coarse.y)
+    default = replace(settings.default, transform="auto")
+    return _for_each_output(default.training(inputs, coarse.x, coarse.y[:, 0]), coarse.y)
 
 
 def _check_distributions(runs: Runs, inputs: InputModel, region: Region) -> None:

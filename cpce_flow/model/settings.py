@@ -71,12 +71,16 @@ class Settings:
 
     @property
     def default(self) -> "Settings":
-        """These settings with the default surrogate and method in place of any named ones."""
-        return replace(self, recipe=Recipe(), method=DEFAULT_METHOD)
+        """These settings with the default surrogate and method in place of any named ones.
+
+        The solver "bayes" stays, since its fits have a posterior too.
+        """
+        solver = "bayes" if self.recipe.solver == "bayes" else "auto"
+        return replace(self, recipe=Recipe(solver=solver), method=DEFAULT_METHOD)
 
     @property
     def is_default(self) -> bool:
-        return self.recipe == Recipe() and self.method == DEFAULT_METHOD
+        return self.recipe == self.default.recipe and self.method == DEFAULT_METHOD
 
     def training(
         self,

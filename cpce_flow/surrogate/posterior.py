@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from scipy import linalg
 
-from cpce_flow.numerics import blocks
+from cpce_flow.numerics import blocks, groups_by_size
 from cpce_flow.surrogate.basis import input_degrees
 from cpce_flow.surrogate.parts import Parts, Surrogate
 
@@ -130,10 +130,9 @@ def _conditioned(
     left, sizes, right = linalg.svd(features.evaluate(x[seen]), full_matrices=False)
     kept = 1 / (1 + sizes**2)
     weights = prior - right.T @ ((1 - np.sqrt(kept))[:, None] * (right @ prior))
-    left_out, order = np.ones(len(x)), np.argsort(groups, kind="stable")
-    counts = np.unique(groups, return_counts=True)[1]
-    for count in np.unique(counts):  # The groups of one size are inverted together.
-        own = left[rows := order[np.repeat(counts == count, counts)].reshape(-1, count)]
+    left_out = np.ones(len(x))
+    for rows in groups_by_size(groups):  # The groups of one size are inverted together.
+        own, count = left[rows], rows.shape[1]
         unseen = np.eye(count) - own @ own.mT if len(left) > len(sizes) else 0
         inverses = np.linalg.pinv(own * kept @ own.mT + unseen, rtol=0, hermitian=True)
         left_out[np.flatnonzero(seen)[rows]] = np.linalg.diagonal(inverses)

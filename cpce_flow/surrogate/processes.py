@@ -65,8 +65,9 @@ class AveragedProcess(GaussianProcess):
 
     It also says where the errors are large. The polynomial's squared scale is multiplied by a mean
     of `squares` in which near runs count most, as in the locally weighted conformal bands of Lei,
-    G'Sell, Rinaldo, Tibshirani and Wasserman (2018). That costs one pass over the runs. The process's
-    own variance would cost a pass for each run, and would not know that errors gather at a kink.
+    G'Sell, Rinaldo, Tibshirani and Wasserman (2018). That costs one pass over the runs. The
+    process's own variance would cost a pass for each run, and would not know that errors gather at
+    a kink.
     """
 
     shares: np.ndarray  # of the lengths in its kernel, as in `kernels/mixture.py`

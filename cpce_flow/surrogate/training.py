@@ -13,7 +13,7 @@ from cpce_flow.inputs.distributions import Distribution, Marginal, marginal_of, 
 from cpce_flow.inputs.inferred import inferred_marginal
 from cpce_flow.numerics import distinct_values, least_scale
 from cpce_flow.surrogate.basis import Basis, basis_sizes
-from cpce_flow.surrogate.bayes.averaging import with_processes
+from cpce_flow.surrogate.bayes.averaging import FitRuns, with_processes
 from cpce_flow.surrogate.bayes.linear import Rows
 from cpce_flow.surrogate.bayes.solver import BayesianFit, fit_stack, likeliest
 from cpce_flow.surrogate.candidates import (
@@ -252,8 +252,9 @@ class Training:
         fits = [likeliest(each, y.shape[1]) for each in zip(*nested, strict=True)]
         bases = list(map(self._fitted_basis, stack, fits))
         if free and not residual:
-            x = np.array([self.x[subset.rows] for subset in stack])
-            fits = with_processes(fits, matrices, x, y, basis.terms)
+            groups = self.units if self.has_groups else np.full(len(self.y), -1)
+            runs = [FitRuns(m, self.x[rows], self.y[rows], groups[rows]) for rows, _, m in stack]
+            fits = with_processes(fits, runs, basis.terms)
         return list(map(self._composed, bases, fits, y))
 
     def _fitted_basis(self, subset: _Subset, fit: BayesianFit) -> Basis:

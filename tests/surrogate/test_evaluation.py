@@ -22,12 +22,15 @@ def kinked(x):
 
 
 @pytest.mark.parametrize("labelled", [False, True])
-@pytest.mark.parametrize("degree", [0, 2, "auto"])
-def test_values_and_scales_are_those_of_the_basis_matrix(degree, labelled):
+@pytest.mark.parametrize(
+    ("degree", "solver"), [(0, "auto"), (2, "auto"), ("auto", "auto"), ("auto", "bayes")]
+)
+def test_values_and_scales_are_those_of_the_basis_matrix(degree, solver, labelled):
     x, new = points(41, 3, 0), 3 * points(21, 3, 1)  # Most new points lie on the straight tails.
     if labelled:
         x[:, 2], new[:, 2] = np.arange(41) % 3, np.arange(21) % 4
-    training = Training.build(x, kinked(x), None, Recipe(degree), categorical=[2] * labelled)
+    recipe = Recipe(degree, solver=solver)
+    training = Training.build(x, kinked(x), None, recipe, categorical=[2] * labelled)
     surrogate, (_, process, covariance) = training.surrogate, training.surrogate.parts
     assert (process is not None) == (degree == "auto")
     process = process and replace(process, ratio=50.0)  # This keeps the jitter out of it.

@@ -24,8 +24,8 @@ from cpce_flow.surrogate.candidates import LOW_FIDELITY_VARIABLES
 from cpce_flow.surrogate.components import Components
 from cpce_flow.surrogate.flat import Ensemble, Stack
 from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
-from cpce_flow.surrogate.processes import AveragedProcess, GaussianProcess, ResidualProcess
 from cpce_flow.surrogate.polynomials import Polynomials
+from cpce_flow.surrogate.processes import AveragedProcess, GaussianProcess, ResidualProcess
 from cpce_flow.surrogate.transforms import IDENTITY
 
 # A posterior that has not been needed yet is fitted for saving if the runs times the fitted

@@ -14,7 +14,7 @@ import numpy as np
 
 from cpce_flow.numerics import TIE
 from cpce_flow.surrogate.bayes import prior as constants
-from cpce_flow.surrogate.bayes.linear import Columns, LinearModel, LinearPosterior
+from cpce_flow.surrogate.bayes.linear import Columns, LinearModel, LinearPosterior, Smoother
 from cpce_flow.surrogate.bayes.prior import Prior
 from cpce_flow.surrogate.kernels.compiler import inlined, kernel
 from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern, weighted_grams
@@ -44,7 +44,7 @@ class Optimum(NamedTuple):
     working: np.ndarray
     covariance: np.ndarray  # of the working terms' coefficients, over the noise variance
     process: ResidualProcess | None  # for the standardised outputs, and with no correction yet
-    errors: np.ndarray  # (runs,): at each, if it is left out with the hyperparameters fixed
+    smoother: Smoother
     evidence: float = 0.0  # the log-likelihood, with its offset
 
 
@@ -58,8 +58,8 @@ def maximise_evidence(
 ) -> dict[int, Optimum]:
     """Optimise each problem until it stops making progress, and return the results by number.
 
-    `residual` asks for a Gaussian-process residual. `partners` names for each problem the one that it
-    competes with, or itself. Of two partners only the likelier has a result, after the `offsets`
+    `residual` asks for a Gaussian-process residual. `partners` names for each problem the one that
+    it competes with, or itself. Of two partners only the likelier has a result, after the `offsets`
     are added to their log-evidences.
     """
     state, evidence, results = _start(columns, y, prior, residual), offsets.copy(), {}
@@ -297,7 +297,7 @@ def _result(
             prior.linear, slopes, state.points, weights, float(ratio), np.empty(0)
         )
     kept = _drop_negligible(coefficients, state.powers, error)
-    return Optimum(kept, error, state.working, covariance, process, posterior.left_out())
+    return Optimum(kept, error, state.working, covariance, process, posterior.smoother())
 
 
 def _drop_negligible(coefficients: np.ndarray, powers: np.ndarray, error: float) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from cpce_flow.numerics import slices
+from cpce_flow.surrogate.bayes.linear import Smoother
 from cpce_flow.surrogate.kernels.mixture import mixture_shares, mixtures
 from cpce_flow.surrogate.kernels.stacked import inverse_roots, weighted_grams
 
@@ -29,17 +30,22 @@ class _Hyperparameter(NamedTuple):
 
 # The slopes are divided by the root of the number of coordinates.
 _SLOPE = _Hyperparameter(start=0.0, mean=-1.5, deviation=1.5, longest_step=1.5)
-_SMOOTHNESS = _Hyperparameter(start=0.9, mean=0.9, deviation=1.0, longest_step=0.7)
+_SMOOTHNESS = _Hyperparameter(start=0.9, mean=0.8, deviation=0.8, longest_step=0.7)
 _TREND = _Hyperparameter(start=0.0, mean=0.0, deviation=3.0, longest_step=3.0)
 _NOISE = _Hyperparameter(start=-4.0, mean=-6.0, deviation=30.0, longest_step=4.0)
 # The diagonal grows by this share times the root of the number of runs, which keeps it definite.
 _JITTER = 5e-14
 # The steps end when the next one promises less than this gain in log-evidence for each run.
-_LEAST_GAIN = 0.003
-# They also end after this many, or when failed steps have raised the damping to this.
-_MOST_STEPS, _MOST_DAMPING = 25, 100.0
+_LEAST_GAIN = 0.004
+# They also end when failed steps have raised the damping to this.
+_MOST_DAMPING = 100.0
+# Their number is limited too, to one for each so many runs and within these bounds. With few runs,
+# later steps would only fit chance.
+_RUNS_PER_STEP, _FEWEST_STEPS, _MOST_STEPS = 8, 5, 25
 # The hyperparameters are learnt from at most this many runs.
-LEARNING_RUNS = 600
+_LEARNING_RUNS = 600
+# With half as many runs again as this, they start at what this many suggest, which is quicker.
+_PILOT_RUNS = 240
 # The process has a kernel around at most this many runs.
 CENTRES = 1_500
 # The problems that are solved side by side have matrices of this many numbers in all.
@@ -54,7 +60,7 @@ class Kriging(NamedTuple):
     weights: np.ndarray  # (centres,): of the kernel around each of the first runs
     linear: np.ndarray  # (1 + coordinates,)
     variance: float  # σ²
-    errors: np.ndarray  # (centres,): at each of those runs, if it is left out
+    smoother: Smoother
 
 
 def fit_processes(u: np.ndarray, z: np.ndarray) -> list[Kriging]:
@@ -64,7 +70,7 @@ def fit_processes(u: np.ndarray, z: np.ndarray) -> list[Kriging]:
     """
     fits = []
     for some in slices(len(z), _STACK_NUMBERS // z.shape[1] ** 2):
-        theta = _most_probable(u[some, :LEARNING_RUNS], z[some, :LEARNING_RUNS])
+        theta = _most_probable(u[some, :_LEARNING_RUNS], z[some, :_LEARNING_RUNS])
         fits += _conditioned(_Kernel.of(theta), u[some], z[some])
     return fits
 
@@ -111,8 +117,11 @@ def _most_probable(u: np.ndarray, z: np.ndarray) -> np.ndarray:
         return evidence - np.vecdot(scores, scores) / 2, gradient - scores / deviation, information
 
     theta, damping = np.tile(start, (count, 1)), np.ones(count)
+    if 2 * n_runs >= 3 * _PILOT_RUNS:
+        theta = _most_probable(u[:, :_PILOT_RUNS], z[:, :_PILOT_RUNS])
+        damping /= 3
     evidence, gradient, information = with_prior(theta)
-    for _ in range(_MOST_STEPS):
+    for _ in range(min(max(n_runs // _RUNS_PER_STEP, _FEWEST_STEPS), _MOST_STEPS)):
         # With a damping of 1, no step along a flat direction is longer than its limit.
         extra = damping[going, None] * (np.abs(gradient[going]) + 0.1) / longest
         curvature = information[going] + extra[..., None] * np.eye(len(longest))
@@ -170,32 +179,37 @@ def _conditioned(kernel: _Kernel, u: np.ndarray, z: np.ndarray) -> list[Kriging]
     centres = u[:, :CENTRES]
     covariances = kernel.between(centres, centres)[0]
     if z.shape[1] <= CENTRES:
-        root = _roots(covariances, kernel.noise)
-        weights = np.matvec(root, np.vecmat(z, root))
-        variances, errors = np.vecdot(weights, z) / z.shape[1], weights / np.vecdot(root, root)
-    else:
-        root = _roots(covariances, np.zeros(len(z)))
-        weights, variances, errors = _through_centres(kernel, root[0], u, z[0])
+        roots = _roots(covariances, kernel.noise)
+        weights = np.matvec(roots, np.vecmat(z, roots))
+        variances = np.vecdot(weights, z) / z.shape[1]
+        smoothers = [Smoother(*each, dual=True) for each in zip(weights, roots, strict=True)]
+    else:  # Such a problem is too large to have others beside it.
+        (root,) = _roots(covariances, np.zeros(1))
+        weights, variances, *smoothers = _through_centres(kernel, root, u, z[0])
     linear = np.column_stack([weights.sum(axis=1), np.vecmat(weights, centres * kernel.trend)])
-    fields = kernel.slopes[:, 0], kernel.shares[:, 0], weights, linear, variances, errors
+    fields = kernel.slopes[:, 0], kernel.shares[:, 0], weights, linear, variances, smoothers
     return list(map(Kriging, *fields))
 
 
 def _through_centres(
     kernel: _Kernel, root: np.ndarray, u: np.ndarray, z: np.ndarray
-) -> tuple[np.ndarray, ...]:
+) -> tuple[np.ndarray, np.ndarray, Smoother]:
     """Fit all runs of one problem with the centres' kernels, by the subset of regressors.
 
     That is ridge regression on features whose weights are independent under the prior (Silverman,
     1985). What the features leave of the prior variance counts as noise.
     """
-    across = kernel.between(u, u[:, :CENTRES])[0, 0]
-    features = blas.dtrmm(1.0, root.T, across.T, lower=1, overwrite_b=1).T
+    features = _times_triangle(kernel.between(u, u[:, :CENTRES])[0, 0], root)
     missed = 2 + np.vecdot(u[0] * kernel.trend[0], u[0]) - np.vecdot(features, features)
     noise = kernel.noise + max(missed.mean(), _JITTER * len(z))
     inverse = inverse_roots(features.T @ features, noise)
     solution = inverse @ (z @ features @ inverse)
-    residuals, whitened = z - features @ solution, features[:CENTRES] @ inverse
+    residuals = z - features @ solution
     variance = (residuals @ residuals / noise + solution @ solution) / len(z)
-    remainders = np.maximum(1 - np.vecdot(whitened, whitened), 1 / len(z))
-    return (root @ solution)[None], variance, (residuals[:CENTRES] / remainders)[None]
+    smoother = Smoother(residuals, _times_triangle(features, inverse), dual=False)
+    return (root @ solution)[None], variance, smoother
+
+
+def _times_triangle(matrix: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Overwrite the matrix with its product, as it may take hundreds of megabytes."""
+    return np.asarray(blas.dtrmm(1.0, upper.T, matrix.T, lower=1, overwrite_b=1).T)

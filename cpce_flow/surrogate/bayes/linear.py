@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpce_flow.numerics import groups_by_size
 from cpce_flow.surrogate.kernels.compiler import kernel
 from cpce_flow.surrogate.kernels.stacked import inverse_roots, times_triangles, weighted_grams
 
@@ -42,15 +43,36 @@ class LinearPosterior(NamedTuple):
             np.einsum("...ii->...i", product)[...] += self.deviations**2
         return product
 
-    def left_out(self) -> np.ndarray:
-        """One model's error at each run if that is left out: the residual over 1 − leverage."""
-        n_runs = len(self.residuals)
-        if self.dual:
-            rest = self.noise * (np.vecdot(self.root, self.root) - 1 / n_runs / (1 + self.noise))
-        else:
-            whitened = self.columns.T @ (self.deviations[:, None] * self.root)
-            rest = 1 - 1 / n_runs - np.vecdot(whitened, whitened)
-        return self.residuals / np.maximum(rest, _JITTER)
+    def smoother(self) -> "Smoother":
+        """That of one model, which has no axis for a stack."""
+        if self.dual:  # Centring the root takes out the constant's direction.
+            return Smoother(self.residuals / self.noise, self.root - self.root.mean(axis=0), True)
+        whitened = self.columns.T @ (self.deviations[:, None] * self.root)
+        constant = np.full(len(whitened), len(whitened) ** -0.5)
+        return Smoother(self.residuals, np.column_stack([constant, whitened]), False)
+
+
+class Smoother(NamedTuple):
+    """A fit that is linear in the outputs once its hyperparameters are fixed: ŷ = Hy.
+
+    Without the runs of a group g, its errors there are (I − H)_gg⁻¹ times their residuals.
+    """
+
+    residuals: np.ndarray  # (runs,); in the dual form, over the noise variance
+    factor: np.ndarray  # F: FFᵀ is H, or in the dual form I − H over the noise variance
+    dual: bool
+
+    def left_out(self, groups: np.ndarray) -> np.ndarray:
+        """The error at each run if its group is left out. The groups have any whole numbers."""
+        errors = np.empty(len(groups))
+        for rows in groups_by_size(groups):
+            own, identity = self.factor[rows], np.eye(rows.shape[1])
+            blocks = own @ own.mT if self.dual else identity - own @ own.mT
+            least = _JITTER * (np.linalg.trace(blocks)[:, None] if self.dual else 1.0)
+            sizes, vectors = np.linalg.eigh(blocks)
+            along = np.vecmat(self.residuals[rows], vectors) / np.maximum(sizes, least)
+            errors[rows] = np.matvec(vectors, along)
+        return errors
 
 
 class LinearModel:

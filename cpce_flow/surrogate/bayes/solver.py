@@ -8,7 +8,7 @@ import numpy as np
 
 from cpce_flow.numerics import midrange
 from cpce_flow.surrogate.bayes.evidence import Optimum, maximise_evidence
-from cpce_flow.surrogate.bayes.linear import Columns, Rows
+from cpce_flow.surrogate.bayes.linear import Columns, Rows, Smoother
 from cpce_flow.surrogate.bayes.prior import (
     LOW_FIDELITY_PENALTY,
     TRANSFORM_PENALTY,
@@ -29,9 +29,7 @@ class BayesianFit(NamedTuple):
     noise: float = 0.0  # the standard deviation that is left unexplained, as transformed
     relative_noise: float = 0.0  # the same, over the standard deviation of the outputs
     evidence: float = 0.0  # the log marginal likelihood, which compares fits to the same outputs
-    errors: np.ndarray | None = (
-        None  # (runs,): leave-one-out, as transformed, unless it is constant
-    )
+    smoother: Smoother | None = None  # for the standardised outputs, unless they are constant
 
 
 @one_thread()
@@ -123,5 +121,5 @@ def _in_units(
         active = np.union1d(active, process.terms)
     parts = Parts(transform, process, covariance)
     noise = found.error**0.5
-    quality = noise * unit, noise, found.evidence, unit * found.errors
+    quality = noise * unit, noise, found.evidence, found.smoother
     return BayesianFit(coefficients, active, parts, whole, *quality)
