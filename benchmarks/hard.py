@@ -45,6 +45,12 @@ KEPT_ASIDE = {
     "distance": ([_NORMAL] * 3, lambda a, b, c: np.sqrt((a - 0.5) ** 2 + b**2 + c**2 / 4)),
 }
 
+
+def evaluate(x, name):
+    """One of those functions, as the model of a study in studies/."""
+    return (DEVELOPMENT | KEPT_ASIDE)[name][1](*x.T)
+
+
 # The files of each table, and the outputs that stand for it.
 _TABLES = {
     "rod ejection": ("reactor/rea_inputs.csv", "reactor/rea_outputs.csv", slice(None)),

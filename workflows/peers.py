@@ -1,0 +1,1 @@
+../cpce_flow/study/definition/shipped/peers.py
