@@ -21,7 +21,7 @@ from cpce_flow.storage.files import NFS_SECONDS
 from cpce_flow.study.definition.case import Study
 from cpce_flow.study.definition.file import load_study
 from cpce_flow.study.definition.keys import MAX_REPLICATIONS
-from cpce_flow.study.pipeline.costs import store_bytes, store_files, task_bytes
+from cpce_flow.study.pipeline.costs import added_bytes, store_bytes, store_files, task_bytes
 from cpce_flow.study.pipeline.graph import Graph
 from cpce_flow.study.pipeline.tasks import Receipt, Task, load_kernels
 from cpce_flow.study.results.prepare import HeldStore, check_store, hold_store, tidy
@@ -208,8 +208,10 @@ def _announce(study: Study, held: HeldStore, tasks: int) -> None:
         f"about {amount(sum(map(store_bytes, cases)))} in {sum(map(store_files, cases)):,} files, "
         f"and a task up to {amount(max(map(task_bytes, cases)))} of memory."
     )
-    pairs = zip(cases, lacking, strict=True)
-    needed = sum(store_bytes(case) * count / case.replications for case, count in pairs)
+    needed = sum(
+        added_bytes(stored.case, stored.lacking_methods()) * count / stored.case.replications
+        for stored, count in zip(held.cases, lacking, strict=True)
+    )
     if needed > (free := shutil.disk_usage(held.path).free):
         warn(
             "disk-space",

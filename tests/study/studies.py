@@ -142,14 +142,17 @@ def invent_store(folder, cases, metrics, labels=None, **keys):
     with hold_store(study, folder / "s.zarr", print) as held:
         for stored in held.cases:
             values = {"guarantee": "1-2alpha", "failure": "", "done": True} | metrics(stored.case)
-            for name in (*MEANS, "guarantee", "failure", "done"):
-                array = stored.arrays[name]
+            for name in stored.files.keys() & {*MEANS, "guarantee", "failure", "done"}:
+                array = stored.files[name]
                 filled = array.blank({})
                 filled[...] = values.get(name, 1)
                 array.write({}, filled, held.lease)
+    labels = labels or {}
     root = json.loads((folder / "s.zarr" / "zarr.json").read_text(encoding="utf-8"))
     for record in root["attributes"]["study"]["cases"].values():
-        record["methods"] = [(labels or {}).get(each, each) for each in record["methods"]]
+        for key in "methods", "stored_methods", "shared_by":
+            record[key] = [labels.get(each, each) for each in record[key]]
+        record["fits"] = {labels.get(each, each): fit for each, fit in record["fits"].items()}
     (folder / "s.zarr" / "zarr.json").write_text(json.dumps(root), encoding="utf-8")
     return folder / "s.zarr"
 

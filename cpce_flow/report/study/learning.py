@@ -1,7 +1,6 @@
 """Learning curves: the interval score and the coverage of a family, against the number of runs."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from cpce_flow.report.study.methods import colour, dots
+from cpce_flow.report.study.methods import colour, dots, short
 from cpce_flow.report.study.results import Results
 from cpce_flow.report.study.scales import LogScale, uncrowded
 from cpce_flow.report.style import GREY, PALE, Chart, new_figure
@@ -19,7 +18,6 @@ from cpce_flow.report.words import in_words
 # Methods of one colour differ in their dashes, so a pair of panels holds as many as there are.
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (9, 2)))
 _LETTERS = 28  # of tick labels, in the width of a panel
-_NAME_LETTERS = 22  # in a line of the legend
 
 
 @dataclass(frozen=True)
@@ -130,7 +128,7 @@ def _draw_legend(panel: Axes, lines: list[Line2D], methods: list[str]) -> None:
         lines, ["-"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), handlelength=3
     )
     for text, method in zip(legend.get_texts(), methods, strict=True):
-        text.set_text(textwrap.fill(method, _NAME_LETTERS))
+        text.set_text(short(method))
 
 
 def _notes(family: Sequence[Results], is_split: bool) -> str:

@@ -162,7 +162,9 @@ _UNRECORDED = ("name", "as_asked", "given", "asked_solver", "source", "table")
 
 def _left_unsaid(methods: tuple[str, ...], solver: str) -> dict[str, Any]:
     """What a record of format 1 implies: all its methods are built in, and share one fit."""
+    solver = "bayes" if solver == "auto" else solver  # In those releases, the two were one.
     return {
+        "solver": solver,
         "format_version": 1,
         "stored_methods": methods,
         "shared_by": methods,

@@ -4,7 +4,7 @@ The times are a model of one ordinary core, right to a small factor. They are ne
 the same study must be cut the same way on any machine, and whatever its number of replications.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, prod
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from cpce_flow.storage.lock import PRIVATE
 from cpce_flow.study.definition.case import REFERENCE, Case, Tiles
 from cpce_flow.study.pipeline.parts import Part
 from cpce_flow.study.results.variables import variables
+from cpce_flow.surrogate.solvers import SOLVERS
 
 TILE_SECONDS = 1.0
 _TILE_BYTES = 16 * 2**20
@@ -84,7 +85,7 @@ def _user_method_seconds(n: int, points: int) -> float:
 
 def _fit_seconds(case: Case, n: int, p: int) -> float:
     solver = case.recipe.solver
-    if solver == "auto":
+    if SOLVERS[solver].is_bayesian:
         return _bayesian_seconds(n, p)
     seconds = 1.5e-4 + n * p * min(n, p) * (4e-10 if solver == "ols" else 1e-9)
     return seconds * _SLOW_SOLVERS.get(solver, 1) * (2 if case.recipe.degree == "auto" else 1)
@@ -185,6 +186,15 @@ def store_bytes(case: Case) -> int:
         points -= 8 * case.validation_points * max(0, repeats)
     metrics = 56 * len(case.stored_methods) * len(case.levels)
     return case.replications * (points + _design_bytes(case) + metrics)
+
+
+def added_bytes(case: Case, methods: tuple[str, ...]) -> int:
+    """What these methods take of the store. If they are all, the designs count too."""
+    if methods == case.methods:
+        return store_bytes(case)
+    held = tuple(method for method in case.stored_methods if method not in methods)
+    fits = {method: fit for method, fit in case.fits.items() if method in held}
+    return store_bytes(case) - store_bytes(replace(case, stored_methods=held, fits=fits))
 
 
 def store_files(case: Case) -> int:

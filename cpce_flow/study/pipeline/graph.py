@@ -75,7 +75,8 @@ def _share_before(graph: Subgraph) -> float:
 class _CaseGraph:
     def __init__(self, stored: StoredCase, lease: Path) -> None:
         case = replace(stored.case, table=None)  # Workers read it from the store.
-        self._stored, self._costs = stored, estimate(case)
+        self._stored = stored
+        self._costs = estimate(replace(case, methods=stored.lacking_methods()))
         self._empty = Task(stored.root, lease, case, (), 0.0)
         # Keys that share their first item are one group, which the dashboard draws as one.
         self._token, self._numbers = uuid.uuid4().hex, itertools.count()

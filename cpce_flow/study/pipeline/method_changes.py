@@ -48,8 +48,10 @@ def with_stored_settings(old: Case, new: Case) -> Case:
     with suppress(InputError):  # Then the keys have changed, which the caller finds.
         asked = replace(new.recipe, solver=new.asked_solver)
         shape = new.design_size, len(new.input_names), np.array(new.degree_caps)
-        if settle_solver(asked, new.options, old.shared_by, shape) == old.recipe.solver:
-            return replace(new, recipe=replace(new.recipe, solver=old.recipe.solver))
+        settled, stored = settle_solver(asked, new.options, old.shared_by, shape), old.recipe.solver
+        # "auto" once stood for "bayes", so the file of such a store need not have changed.
+        if settled == stored or (settled, stored) == ("auto", "bayes"):
+            return replace(new, recipe=replace(new.recipe, solver=stored))
     return new
 
 

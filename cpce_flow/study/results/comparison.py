@@ -9,7 +9,7 @@ import numpy as np
 
 from cpce_flow.errors import InputError, counted, listed, unknown
 from cpce_flow.study.definition.case import REFERENCE, Case
-from cpce_flow.study.results.families import find_families
+from cpce_flow.study.results.families import find_families, mixed_methods
 from cpce_flow.study.results.paired import Series, average, geometric_average
 from cpce_flow.study.results.store import Store, StoredCase
 from cpce_flow.study.results.summary import Mean, all_levels, flat_means, read_finished
@@ -178,6 +178,12 @@ def _overall(scope: list[Case], size: int | None, members: dict[str, _Pairs]) ->
     for case in scope:
         for remark in _remarks(case, first, members.get(case.name)):
             remarks[remark].append(case.name)
+    compared = [case for case in scope if case.name in {pairs.row.case for pairs in used}]
+    if mixed := [
+        each for each in mixed_methods(compared) if each in (first.method, first.baseline)
+    ]:
+        remark = f"The code behind {' and '.join(mixed)} is not the same in all of these"
+        remarks[remark] = [case.name for case in compared]
     return replace(
         first,
         case=None,

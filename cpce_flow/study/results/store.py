@@ -120,6 +120,19 @@ class StoredCase:
                     found.setdefault(rows[at], set()).add(methods[number])
         return found
 
+    def lacking_methods(self) -> tuple[str, ...]:
+        """Those of the case's methods that any replication lacks."""
+        held = set(self.case.methods)
+        for block in range(self.case.n_blocks):
+            if not self.done(block).all():
+                finished = self.finished_methods(block)
+                held = held.intersection(
+                    *(finished.get(r, ()) for r in self.case.block_rows(block))
+                )
+            if not held:
+                break
+        return tuple(method for method in self.case.methods if method not in held)
+
     def finished_blocks(self) -> Iterator[tuple[range, np.ndarray]]:
         """The replications of each block that has results, and which of them are finished."""
         for block in range(self.case.n_blocks):

@@ -6,9 +6,10 @@ from scipy import stats
 
 from cpce_flow.report.page import picture
 from cpce_flow.report.study.learning import learning_curves
+from cpce_flow.report.study.methods import assign_looks, short
 from cpce_flow.report.study.results import case_results, open_snapshot
 from cpce_flow.report.style import house_style
-from tests.study.studies import invent_store, load
+from tests.study.studies import LINEAR, invent_store, load, write_peers
 
 SIZES = 30, 60, 120, 240
 METHODS = ["split", "bootstrap", "jackknife+", "cv+", "full-conformal", "adaptive"]
@@ -91,3 +92,14 @@ def test_every_method_is_named_and_can_be_told_apart(chart):
 
 def test_a_family_that_has_not_begun_has_no_figure(store):
     assert learning_curves("a", family(store)[-1:] * 2).figure is None
+
+
+def test_users_methods_have_their_own_colours_and_short_labels(tmp_path):
+    long = "a_method_with_a_name_that_is_far_too_long"
+    write_peers(tmp_path, f"\n{long} = linear\n")
+    cases, methods = {"a": {"design_size": [30, 60]}}, [LINEAR, f"peers.py:{long}"]
+    store = invent_store(tmp_path, cases, lambda _: {}, methods=methods)
+    assign_looks(["linear", long])
+    legend = learning_curves("a", family(store)).figure.axes[1].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["linear", short(long)]
+    assert len({line.get_color() for line in legend.get_lines()}) == 2

@@ -14,6 +14,7 @@ from cpce_flow.conformal.methods import METHODS, calibrate
 from cpce_flow.conformal.ranks import Options
 from cpce_flow.errors import CpceWarning, InputError
 from cpce_flow.study.definition.file import load_study
+from cpce_flow.study.pipeline.costs import added_bytes, store_bytes
 from cpce_flow.study.pipeline.graph import Graph
 from cpce_flow.study.pipeline.method_changes import OWN_KEYS
 from cpce_flow.study.results.prepare import hold_store
@@ -93,6 +94,21 @@ def test_only_the_new_methods_are_computed(tmp_path, store, first, keys):
     assert sum(int(call.split()[0]) for call in model_calls(tmp_path) - calls) == 500
     assert_kept(before, load(store))
     assert_as_from_the_start(study, store)
+
+
+def test_the_expected_time_and_space_are_those_of_the_new_methods(tmp_path, store):
+    def expected(methods, path):
+        study = load_study(write_study(tmp_path, methods=methods, **TINY))
+        with hold_store(study, path, print) as held:
+            (stored,) = held.cases
+            space = added_bytes(stored.case, stored.lacking_methods())
+            return Graph(held.cases, held.lease).size()[1], space, store_bytes(stored.case)
+
+    before = expected([LINEAR, "jackknife+"], store)
+    run_here(tmp_path / "study.toml", store)
+    seconds, space, total = expected([LINEAR, "jackknife+", "split"], store)
+    assert seconds < before[0] / 10
+    assert space == total - before[1] > 0
 
 
 def test_a_half_finished_study_takes_a_method(tmp_path, store):

@@ -213,3 +213,10 @@ def test_a_baseline_that_cannot_serve_is_refused(awkward):
     assert (
         "nothing to compare" in cpce("summary", awkward, *BASELINE, "--level", 0.7, code=2).stderr
     )
+
+
+def test_an_overall_row_says_if_a_label_stands_for_two_algorithms(tmp_path):
+    cases = {solver: {"solver": solver} for solver in ("bayes", "auto")}
+    found = records(invent_store(tmp_path, cases, noise, methods=METHODS[:2]))
+    note = "The code behind split and jackknife+ is not the same in all of these: bayes, auto."
+    assert pick(found, None)["notes"] == note

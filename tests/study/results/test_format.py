@@ -2,18 +2,30 @@
 
 import json
 import tarfile
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from cpce_flow import open_study
+from cpce_flow.study.definition.file import load_study
+from cpce_flow.study.pipeline.graph import Graph
+from cpce_flow.study.results.prepare import hold_store
 from cpce_flow.study.results.printing import records_text
 from cpce_flow.study.results.status import read_status
 from cpce_flow.study.results.store import read_store
 from cpce_flow.study.results.summary import summarise
 from cpce_flow.study.results.verify import verify_store
-from tests.study.studies import LINEAR, assert_same_numbers, load, run_here, write_peers
+from tests.study.studies import (
+    LINEAR,
+    assert_same_numbers,
+    load,
+    run_here,
+    write_peers,
+    write_study,
+)
 
 CASES = ("standard", "own-model", "table")
 
@@ -82,3 +94,60 @@ def test_it_takes_new_methods(store, tmp_path):
         if name == "own-model":
             new.method_prediction[:, 2], new.method_error[:, 2] = np.nan, np.nan
         assert_same_numbers(found.sel({"method": new.method}), new)
+
+
+FREE = {"design_size": 12, "degree": None, "levels": [0.5], "replications": 1, "folds": 3}
+FREE |= {"model": "franke", "validation_points": 5, "block_size": 1, "tile_replications": 1}
+
+
+def released_store(folder, methods):
+    """What a release of format 1 wrote: the numbers of "bayes", under the name "auto"."""
+    study = load_study(write_study(folder, methods=methods, solver="bayes", **FREE))
+    study = replace(study, cases=(replace(study.cases[0], format_version=1),))
+    with hold_store(study, folder / "old.zarr", print) as held:
+        for task in Graph(held.cases, held.lease):
+            task()
+    root = json.loads((held.path / "zarr.json").read_text())
+    record = root["attributes"]["study"]["cases"]["one"]
+    record["solver"] = "auto"
+    for key in [
+        "format_version",
+        "stored_methods",
+        "shared_by",
+        "tile_methods",
+        "user_methods",
+        "fits",
+    ]:
+        del record[key]
+    (held.path / "zarr.json").write_text(json.dumps(root))
+    return held.path
+
+
+def numbers(folder, name, methods, solver):
+    """Runs two replications into a store. Returns them, and the warnings that name a solver."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run_here(write_study(folder, methods=methods, solver=solver, **FREE), folder / name, 2)
+    return load(folder / name), [str(w.message) for w in caught if "solver" in str(w.message)]
+
+
+@pytest.mark.parametrize("solver", [None, "auto", "bayes"])
+def test_its_default_goes_on_with_the_released_solver(tmp_path, solver):
+    released_store(tmp_path, ["auto"])
+    found, said = numbers(tmp_path, "old.zarr", ["auto"], solver)
+    bayes, _ = numbers(tmp_path, "bayes.zarr", ["auto"], "bayes")
+    assert_same_numbers(found, bayes[list(found.variables)])
+    assert len(said) == (solver != "bayes")
+    assert all("adaptive was begun with the solver bayes" in each for each in said)
+
+
+def test_a_default_that_is_added_gets_the_new_solver(tmp_path):
+    store, both = released_store(tmp_path, ["cv+"]), ["cv+", "auto"]
+    with pytest.warns(UserWarning, match=r"cv\+ was begun with the solver bayes"):
+        run_here(write_study(tmp_path, methods=both, solver=None, **FREE), store)
+    found, _ = numbers(tmp_path, "old.zarr", both, None)  # By now it has format 2.
+    bayes, auto = (numbers(tmp_path, f"{each}.zarr", both, each)[0] for each in ("bayes", "auto"))
+    for place, expected, other in (0, bayes, auto), (1, auto, bayes):
+        np.testing.assert_allclose(found.lower[:, place], expected.lower[:, place], rtol=1e-10)
+        assert not np.allclose(found.lower[:, place], other.lower[:, place])
+    np.testing.assert_allclose(found.prediction, bayes.prediction, rtol=1e-10)
