@@ -18,6 +18,7 @@ def init(name: str) -> None:
     if name == f"{EXAMPLES}/":
         click.echo(f"Wrote {EXAMPLES}/, with the examples {', '.join(write_examples())}.")
         return
-    path, verb = write_template(name)
+    written, verb = write_template(name)
+    path = written[0]
     command = f"cpce {verb} {quote(str(path))} -o {quote(f'{path.stem}.zarr')}"
-    click.echo(f"Wrote {path}. Run it with: {command}")
+    click.echo(f"Wrote {' and '.join(map(str, written))}. Run it with: {command}")

@@ -22,8 +22,8 @@ def run(
 ) -> None:
     """Run a replication study, or what its store still lacks.
 
-    STUDY is a TOML file, or a study that ships: quickstart, paper, paper-variants, paper-naive or
-    benchmark.
+    STUDY is a TOML file, or a study that ships: quickstart, paper, paper-variants, paper-naive,
+    benchmark or peers.
     """
     from cpce_flow.execution.local.launch import early_supervisor
 

@@ -1,5 +1,6 @@
 """Files to start from: the work of `cpce init`."""
 
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,14 +14,19 @@ from cpce_flow.study.definition.shipped import shipped_studies
 EXAMPLES = "workflows"
 
 
-def write_template(name: str) -> tuple[Path, str]:
-    """Returns the file, and the command that runs it."""
+def write_template(name: str) -> tuple[list[Path], str]:
+    """Returns the file, then any file of methods that it names, and the command that runs it."""
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
     is_campaign = path.stem.lower().endswith("campaign")
-    content = shipped_studies().get(path.stem, CAMPAIGN if is_campaign else STUDY).read_bytes()
-    with _creating(path, "Give another name."), path.open("xb") as file:
-        file.write(content)
-    return path, "simulate" if is_campaign else "run"
+    sources = {path: shipped_studies().get(path.stem, CAMPAIGN if is_campaign else STUDY)}
+    if (methods := sources[path].with_suffix(".py")).is_file():
+        sources[path.with_name(methods.name)] = methods
+    mend = "Go to another folder." if len(sources) > 1 else "Give another name."
+    # A file that exists comes first, so that it is refused before another is written.
+    for target in sorted(sources, key=os.path.lexists, reverse=True):
+        with _creating(target, mend), target.open("xb") as file:
+            file.write(sources[target].read_bytes())
+    return list(sources), "simulate" if is_campaign else "run"
 
 
 def write_examples() -> list[str]:

@@ -220,7 +220,7 @@ def test_the_paper_is_at_full_size():
 
 
 def test_the_template_shows_every_key(tmp_path):
-    path, _ = write_template(str(tmp_path / "mine"))
+    (path,), _ = write_template(str(tmp_path / "mine"))
     assert load_study(path).name == "mine"
     uncommented = re.sub(r"(?m)^# (?=\[|[\w.]+ = )", "", path.read_text())
     document = tomllib.loads(uncommented)

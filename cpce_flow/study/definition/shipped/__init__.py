@@ -1,4 +1,4 @@
-"""The study files that come with the package."""
+"""The study files that come with the package. NAME.py holds the methods of NAME.toml."""
 
 from pathlib import Path
 
