@@ -1,9 +1,9 @@
-"""The default method beside that of release 0.1, on the standard functions.
+"""The speed of the default method beside that of release 0.1, on the standard functions.
 
-    python benchmarks/beside_release.py [scores] [speed] [start] [--share 0.5]
+    python benchmarks/beside_release.py [speed] [start] [--share 0.5]
 
-It unpacks that release from git, and takes about twenty minutes. A ratio is of medians over designs
-that both share, with the distributions declared. The two take turns, each in a process of its own.
+It unpacks that release from git. A ratio is the median over designs that both share, with the
+distributions declared. The two take turns, each in a process of its own.
 """
 
 import os
@@ -17,12 +17,11 @@ from pathlib import Path
 
 import numpy as np
 from adaptive import LEVEL, draw, laws
-from process import gaussian_process
 from scipy import stats
 from timing import print_header, print_row, run_tables
 
-from cpce_flow.conformal.metrics import covered, interval_score
 from cpce_flow.study.definition.functions import FUNCTIONS
+from cpce_flow.study.definition.shipped.peers import gaussian_process
 
 RELEASE, ROOT = "5b04acb", Path(__file__).resolve().parents[1]
 SERVE = f"""
@@ -30,18 +29,16 @@ import pathlib, pickle, sys, tempfile, time, warnings
 from cpce_flow import ConformalPCE
 warnings.simplefilter("ignore")
 while sys.stdin.buffer.peek(1):
-    laws, x, y, points, weigh = pickle.load(sys.stdin.buffer)
-    started = time.thread_time()
+    laws, x, y, points = pickle.load(sys.stdin.buffer)
     model = ConformalPCE(laws).fit(x, y)
-    fitted = time.thread_time()
-    found = model.predict_interval(points, {LEVEL})
-    costs = [fitted - started, time.thread_time() - fitted]
-    if weigh:
-        with tempfile.TemporaryDirectory() as folder:
-            model.save(folder)
-            files = filter(pathlib.Path.is_file, pathlib.Path(folder).rglob("*"))
-            costs.append(sum(file.stat().st_size for file in files))
-    pickle.dump([costs, *(found[name].values for name in found)], sys.stdout.buffer)
+    started = time.thread_time()
+    model.predict_interval(points, {LEVEL})
+    seconds = time.thread_time() - started
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(folder)
+        files = filter(pathlib.Path.is_file, pathlib.Path(folder).rglob("*"))
+        size = sum(file.stat().st_size for file in files)
+    pickle.dump([seconds, size], sys.stdout.buffer)
     sys.stdout.flush()
 """
 
@@ -66,7 +63,7 @@ def servers():
         with today, released:
             for process in today, released:  # Their kernels are loaded before any is timed.
                 for name, n_runs in ("franke", 40), ("ishigami", 500):
-                    ask(process, laws(name), *draw(name, n_runs, 0)[:3], False)
+                    ask(process, laws(name), *draw(name, n_runs, 0)[:3])
             yield today, released
 
 
@@ -76,38 +73,14 @@ def ask(process, *question):
     return pickle.load(process.stdout)
 
 
-def outcome(process, name, replication):
-    """The score, the seconds to fit, the coverage, and the width's correlation."""
-    *given, truth = draw(name, 40, replication)
-    (seconds, _), prediction, lower, upper, _ = ask(process, laws(name), *given, False)
-    correlation = stats.spearmanr(upper - lower, np.abs(truth - prediction)).statistic
-    score = interval_score(lower, upper, truth, LEVEL).mean()
-    return score, seconds, covered(lower, upper, truth).mean(), correlation
-
-
-def scores(counted):
-    titles = "Score ÷ 0.1", "Time to fit ÷ 0.1", "Coverage", "Correlation"
-    print_header(f"{counted(40)} designs", *titles)
-    with servers() as both:
-        rows = []
-        for name in FUNCTIONS:
-            found = [[outcome(p, name, r) for p in both] for r in range(counted(40))]
-            ours, theirs = np.swapaxes(found, 0, 1)
-            ratios = np.median(ours[:, :2], axis=0) / np.median(theirs[:, :2], axis=0)
-            rows.append([*ratios, *ours[:, 2:].mean(axis=0)])
-            print_row(f"`{name}`", *(f"{figure:.2f}" for figure in rows[-1]))
-    means = [*stats.gmean(np.array(rows)[:, :2]), *np.mean(rows, axis=0)[2:]]
-    print_row("**Mean**", *(f"**{mean:.2f}**" for mean in means))
-
-
 def costs(both, name, n_runs, replication):
     """Microseconds a point, the speed-ups over the release and over the process, and kB."""
     x, y, points, _ = draw(name, n_runs, replication)
     many = np.tile(points, (30, 1))
-    (_, ours, size), (_, released, _) = (ask(p, laws(name), x, y, many, True)[0] for p in both)
-    intervals, started = gaussian_process(x, y, tune=False), time.thread_time()
+    (ours, size), (released, _) = (ask(p, laws(name), x, y, many) for p in both)
+    intervals, started = gaussian_process(x, y, None, None), time.thread_time()
     for block in np.split(many, 30):
-        intervals(block, LEVEL)
+        intervals(block, np.array([LEVEL]))
     process = time.thread_time() - started
     return ours / len(many) * 1e6, released / ours, process / ours, size / 1e3
 
@@ -148,4 +121,4 @@ def start(counted):
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, scores, speed, start)
+    run_tables(__doc__, speed, start)

@@ -1,6 +1,6 @@
 """Whether labels and moments hold on awkward tables, as Markdown tables.
 
-    python benchmarks/guarantees.py [coverage] [mistakes] [tails] [truss]
+    python benchmarks/guarantees.py [coverage] [mistakes] [tails]
 
 With no name it prints them all, which takes about half an hour on one core. `--share 0.1` runs a
 tenth of the designs. The level is 0.9, and the model is the default.
@@ -12,14 +12,12 @@ import zlib
 import long_tails
 import numpy as np
 import tables
-from hard import SHARED
-from scipy import io, stats
+from scipy import stats
 from timing import print_header, print_row, run_tables
 
 from cpce_flow import ConformalPCE
 from cpce_flow.conformal.metrics import covered
 from cpce_flow.runs.runs import Runs, arrange
-from cpce_flow.study.definition.functions import FUNCTIONS
 
 # The maker of each table, the noise in its outputs, and its number of calibration runs.
 TABLES = {
@@ -108,27 +106,6 @@ def tails(counted):
         print_row(name, *cells, f"{worst:.2g}")
 
 
-def truss_coverages(count, **settings):
-    """Of designs of 200 finite-element runs, each judged on 200 others."""
-    data, coverages = io.loadmat(SHARED / "truss" / "Truss_Validation_Basis.mat"), []
-    x, y, laws = data["Xval"], data["Yval"].ravel(), list(FUNCTIONS["truss"].inputs({}).values())
-    designs = np.random.default_rng(0).permutation(10_000).reshape(50, 200)
-    for design, others in zip(designs[:count], np.roll(designs, 1, axis=0), strict=False):
-        found = ConformalPCE(laws, **settings).fit(x[design], y[design]).predict_interval(x[others])
-        coverages.append(covered(found.lower.values, found.upper.values, y[others]).mean())
-    return coverages
-
-
-def truss(counted):
-    methods = "jackknife+", "full-conformal"
-    print_header("Expansion", *(f"`{method}`" for method in methods))
-    for solver, degree in ("ols", 2), ("lars", 3):
-        each = (
-            truss_coverages(counted(50), solver=solver, degree=degree, method=m) for m in methods
-        )
-        print_row(f"`{solver}`, degree {degree}", *(f"{np.mean(found):.3f}" for found in each))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # Groups and grids are announced.
-    run_tables(__doc__, coverage, mistakes, tails, truss)
+    run_tables(__doc__, coverage, mistakes, tails)

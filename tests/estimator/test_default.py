@@ -5,13 +5,10 @@ from dataclasses import replace
 import hard
 import numpy as np
 import pytest
-from beside_process import compare, drawn
-from process import gaussian_process
 from scipy import stats
 from sklearn.gaussian_process.kernels import Matern
 
 from cpce_flow import ConformalPCE
-from cpce_flow.conformal.metrics import covered
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import sample
 from cpce_flow.surrogate.bayes.evidence import length_step
@@ -193,13 +190,3 @@ def test_remainders_and_logarithms_are_saved(method, tmp_path):
 def test_what_cannot_work_is_refused(settings, y, message):
     with pytest.raises(InputError, match=message):
         quick(**settings).fit(X, y)
-
-
-def test_the_peer_is_sound_and_is_beaten_on_a_peak():
-    x, new = points(80, 2, 0), points(300, 2, 1)
-    prediction, lower, upper = gaussian_process(x, np.sin(x @ [2, 1]))(new, 0.9)
-    np.testing.assert_allclose(prediction, np.sin(new @ [2, 1]), atol=0.01)
-    assert covered(lower, upper, np.sin(new @ [2, 1])).mean() > 0.7
-    ratio, coverage, _ = compare(drawn("peak", *hard.DEVELOPMENT["corner peak"], 3), 40)
-    assert ratio < 0.5
-    assert coverage > 0.75

@@ -3,12 +3,13 @@ import doctest
 import numpy as np
 import pandas as pd
 import pytest
-from guarantees import truss_coverages
-from scipy import stats
+from scipy import io, stats
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from cpce_flow import ConformalPCE
 from cpce_flow import estimator as model_module
+from cpce_flow.conformal.metrics import covered
+from cpce_flow.study.definition.functions import FUNCTIONS
 from tests.problems import SYMMETRIC, points, wavy
 
 X, NEW = points(60, 2, 0), points(7, 2, 1)
@@ -163,5 +164,12 @@ def test_the_cross_validated_error_is_that_of_left_out_runs():
 @pytest.mark.parametrize("method", ["jackknife+", "full-conformal"])
 @pytest.mark.parametrize(("solver", "degree"), [("ols", 2), ("lars", 3)])
 def test_coverage_on_the_truss(shared_data, solver, degree, method):
-    coverages = truss_coverages(50, degree=degree, solver=solver, method=method)
+    """Each design has 200 finite-element runs, and is judged on 200 others."""
+    data, coverages = io.loadmat(shared_data / "truss" / "Truss_Validation_Basis.mat"), []
+    x, y, laws = data["Xval"], data["Yval"].ravel(), list(FUNCTIONS["truss"].inputs({}).values())
+    model = ConformalPCE(laws, degree=degree, solver=solver, method=method)
+    designs = np.random.default_rng(0).permutation(10_000).reshape(50, 200)
+    for design, others in zip(designs, np.roll(designs, 1, axis=0), strict=True):
+        found = model.fit(x[design], y[design]).predict_interval(x[others])
+        coverages.append(covered(found.lower.values, found.upper.values, y[others]).mean())
     assert 0.885 <= np.mean(coverages) <= 0.96

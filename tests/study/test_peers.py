@@ -11,7 +11,7 @@ from scipy import optimize
 
 from cpce_flow.study.definition.shipped import peers
 from tests.study.results.test_summary import cpce
-from tests.study.studies import load, run_here
+from tests.study.studies import WORKFLOWS, load, run_here, write_study
 
 
 @pytest.fixture
@@ -38,6 +38,19 @@ def test_each_peer_learns_the_function_and_bounds_it(study):
     assert (found.coverage.sel(level=0.9) > 0.7).all()
     assert (found.width_median.sel(level=0.9) < 0.01).all()
     assert (found.width_median.diff("level") > 0).all()
+
+
+def test_the_default_beats_the_process_on_a_peak(tmp_path):
+    keys = {"model": f"{WORKFLOWS.parent}/benchmarks/hard.py:evaluate", "design_size": 40}
+    keys |= {"inputs": dict.fromkeys("abcd", {"law": "uniform", "lower": 0, "upper": 1})}
+    keys |= {"parameters": {"name": "corner peak"}, "design": "random", "levels": [0.9]}
+    keys |= {"methods": ["adaptive", f"{WORKFLOWS}/peers.py:gaussian_process"]}
+    keys |= {"degree": None, "solver": None, "validation_points": 500, "tile_points": None}
+    run_here(write_study(tmp_path, **keys), tmp_path / "s.zarr", 3)
+    found = load(tmp_path / "s.zarr").isel(level=0)
+    default, process = found.interval_score.median("replication")
+    assert default < process / 2
+    assert found.coverage[:, 0].mean() > 0.75
 
 
 def test_a_missing_library_is_named_with_its_mend(study, monkeypatch):
