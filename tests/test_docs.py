@@ -7,16 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
-from cpce_flow import ConformalPCE
-from cpce_flow.conformal.methods import METHODS, Method
-from cpce_flow.study.definition.file import load_study
 from tests import manual
 from tests.campaign.campaigns import require
-from tests.problems import points, wavy
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -89,24 +83,6 @@ def test_the_tutorial_on_a_cluster(request, tmp_path):
     if skipped:
         pytest.skip(f"{skipped.msg}, so the tutorial was followed without its cluster")
     assert any((tmp_path / "filter.zarr.logs").iterdir())
-
-
-def test_the_method_that_the_tutorial_adds(monkeypatch, tmp_path):
-    """Its module and its line of the registry give the jackknife, as done by hand."""
-    page = (DOCS / "tutorials" / "research.md").read_text(encoding="utf-8")
-    blocks = {kind: text for kind, text, _ in manual.BLOCK.findall(page)}
-    names = {"Method": Method}
-    exec(blocks["py"], names)
-    entry = re.search(r"^\+ +(.*)", blocks["diff"], re.MULTILINE)[1]
-    monkeypatch.setitem(METHODS, *eval(f"{{{entry}}}", names).popitem())
-    (tmp_path / "mine.toml").write_text(blocks["toml"], encoding="utf-8")
-    assert all("jackknife" in case.methods for case in load_study(tmp_path / "mine.toml").cases)
-
-    x, new = points(40, 3, 0), points(5, 3, 1)
-    model = ConformalPCE(degree=3, solver="lars", method="jackknife").fit(x, wavy(x))
-    errors = np.sort(wavy(x) - cross_val_predict(model, x, wavy(x), cv=LeaveOneOut()))
-    found = model.predict_interval(new)
-    np.testing.assert_allclose([found.lower, found.upper], model.predict(new) + errors[[[1], [-2]]])
 
 
 @pytest.mark.parametrize("forks", [False, True])

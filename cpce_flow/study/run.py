@@ -3,12 +3,13 @@
 import shutil
 import time
 from collections import defaultdict
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from rich.filesize import decimal as amount
 
-from cpce_flow.errors import InputError, RunError, check_integer, counted, warn
+from cpce_flow.errors import InputError, RunError, check_integer, counted, listed, warn
 from cpce_flow.execution.backend import KEPT, Backend, Workers
 from cpce_flow.execution.choice import choose_backend
 from cpce_flow.execution.driver import QueuedTask, run_graphs
@@ -203,14 +204,17 @@ def _announce(study: Study, held: HeldStore, tasks: int) -> None:
     lacking = [each.replications - each.done for each in map(case_status, held.cases)]
     total = sum(case.replications for case in cases)
     share = f"{sum(lacking):,} of " * (sum(lacking) < total) + counted(total, "replication")
+    missing = [stored.lacking_methods() for stored in held.cases]
+    if all(methods != case.methods for methods, case in zip(missing, cases, strict=True)):
+        share += f" of {listed(list(dict.fromkeys(chain(*missing))))} alone"
     say(
         f"{study.name}: {share} to run, in {counted(tasks, 'task')}. The store will take "
         f"about {amount(sum(map(store_bytes, cases)))} in {sum(map(store_files, cases)):,} files, "
         f"and a task up to {amount(max(map(task_bytes, cases)))} of memory."
     )
     needed = sum(
-        added_bytes(stored.case, stored.lacking_methods()) * count / stored.case.replications
-        for stored, count in zip(held.cases, lacking, strict=True)
+        added_bytes(case, methods) * count / case.replications
+        for case, methods, count in zip(cases, missing, lacking, strict=True)
     )
     if needed > (free := shutil.disk_usage(held.path).free):
         warn(

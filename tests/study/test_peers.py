@@ -42,7 +42,7 @@ def test_each_peer_learns_the_function_and_bounds_it(study):
 
 def test_the_default_beats_the_process_on_a_peak(tmp_path):
     keys = {"model": f"{WORKFLOWS.parent}/benchmarks/hard.py:evaluate", "design_size": 40}
-    keys |= {"inputs": dict.fromkeys("abcd", {"law": "uniform", "lower": 0, "upper": 1})}
+    keys |= {"inputs": {name: {"law": "uniform", "lower": 0, "upper": 1} for name in "abcd"}}
     keys |= {"parameters": {"name": "corner peak"}, "design": "random", "levels": [0.9]}
     keys |= {"methods": ["adaptive", f"{WORKFLOWS}/peers.py:gaussian_process"]}
     keys |= {"degree": None, "solver": None, "validation_points": 500, "tile_points": None}
