@@ -205,7 +205,7 @@ def _announce(study: Study, held: HeldStore, tasks: int) -> None:
     total = sum(case.replications for case in cases)
     share = f"{sum(lacking):,} of " * (sum(lacking) < total) + counted(total, "replication")
     missing = [stored.lacking_methods() for stored in held.cases]
-    if all(methods != case.methods for methods, case in zip(missing, cases, strict=True)):
+    if any(missing) and all(m != case.methods for m, case in zip(missing, cases, strict=True)):
         share += f" of {listed(list(dict.fromkeys(chain(*missing))))} alone"
     say(
         f"{study.name}: {share} to run, in {counted(tasks, 'task')}. The store will take "
