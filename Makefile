@@ -36,7 +36,7 @@ kernels: .venv/.test
 
 # The methods against brute force, the model with its sample paths, and the released formats.
 QUICK := $(addprefix tests/, inputs runs test_warnings.py study/results/test_format.py \
-	$(addprefix surrogate/test_, basis.py bayes.py evaluation.py posterior.py refits.py) \
+	$(addprefix surrogate/test_, basis.py averaging.py bayes.py evaluation.py posterior.py refits.py) \
 	$(addprefix conformal/test_, adaptive.py full_conformal.py groups.py ranks.py refitting_methods.py) \
 	$(addprefix model/test_, model.py paths.py released_models.py saving.py))
 

@@ -171,7 +171,8 @@ class Evaluation:
         order, root = rooted.argsort(kind="stable"), covariance.root[rooted]
         if process is not None:
             own = process.slopes, process.runs, process.weights
-            self._process = _Process(*map(np.ascontiguousarray, own), float(process.ratio))
+            slopes, runs, weights = map(np.ascontiguousarray, own)
+            self._process = _Process(slopes, runs, weights, float(process.ratio))
         if isinstance(process, ResidualProcess):
             root = np.concatenate([root, -process.correction])
             self._process = self._process._replace(root=_padded(process.root, _COLUMNS))

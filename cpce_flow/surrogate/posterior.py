@@ -15,12 +15,15 @@ from scipy import linalg
 from cpce_flow.numerics import blocks, groups_by_size
 from cpce_flow.surrogate.basis import input_degrees
 from cpce_flow.surrogate.parts import Parts, Surrogate
+from cpce_flow.surrogate.processes import AveragedProcess
 
 DRAWS = 256
 # There are twice as many Fourier features as runs, within these bounds.
 _FEWEST_WAVES, _MOST_WAVES = 128, 512
 # The spectrum of the Matérn 5/2 kernel is Student's distribution with these degrees of freedom.
 _FREEDOM = 5
+# A polynomial with less weight than this in the average gets only part of its variances back.
+_LEAST_TERM_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,10 @@ class Features:
         variances = (surrogate.coefficients / surrogate.noise) ** 2
         root = covariance.root
         variances[covariance.terms] += covariance.diagonal + np.vecdot(root, root)
+        if isinstance(process, AveragedProcess):
+            # The average has shrunk the terms. But the function may still grow as they do beyond
+            # the runs, where the process levels off, so they get their former variances back.
+            variances /= max(1 - process.weight, _LEAST_TERM_WEIGHT) ** 2
         linear = _is_linear(surrogate)
         # What a fit takes for noise may be a function that its runs are too few to show. So the
         # kernel gets the noise's variance on top of its own.

@@ -116,8 +116,8 @@ def test_the_logarithm_is_the_default_methods_alone():
     for settings in {"transform": "none"}, {"method": "cv+"}:
         assert not np.allclose(ConformalPCE(**settings).fit(X, y).predict(NEW), truth, rtol=1e-6)
     named = ConformalPCE(solver="bayes").fit(X, y)
-    assert named.solver_ == "auto"
-    assert named.predict_interval(NEW).identical(chosen.predict_interval(NEW))
+    assert named.solver_ == "bayes"
+    np.testing.assert_allclose(named.predict(NEW), truth, rtol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["auto", "split", "full-conformal", "bootstrap"])

@@ -12,6 +12,7 @@ import pytest
 
 from cpce_flow import ConformalPCE
 from cpce_flow.model.fitting import fit
+from cpce_flow.model.settings import Settings
 from cpce_flow.model.validation import cross_validate
 from cpce_flow.uq.propagation import propagate
 from cpce_flow.uq.questions import Given
@@ -88,3 +89,15 @@ def test_a_model_answers_every_question_as_a_new_fit_to_its_runs(released, versi
         np.testing.assert_allclose(check.errors[:, 0], errors, atol=1e-8 * spread)
         predictions = old._model.predict(check.x)
         assert name != "split" or np.allclose(check.prediction, predictions)
+
+
+@pytest.mark.parametrize("name", ["default", "grid", "groups", "reduced", "labels"])
+def test_the_solver_bayes_still_fits_what_format_2_stored(released, name):
+    old = ConformalPCE.load(released / "2" / f"{name}.zarr")._model
+    new = fit(old.runs, old.inputs, Settings.of(old.asked.parameters | {"solver": "bayes"}))
+    x = np.random.default_rng(0).permuted(old.runs.x, axis=0)
+    found, expected = (each.intervals(x, LEVELS, False, None) for each in (new, old))
+    np.testing.assert_allclose(found.prediction, expected.prediction, atol=1e-6)
+    # A new fit thins its covariance, which moves the bounds a little.
+    for part in "lower", "upper":
+        np.testing.assert_allclose(getattr(found, part), getattr(expected, part), atol=5e-3)

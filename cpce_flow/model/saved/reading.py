@@ -151,11 +151,11 @@ class _Parts:
         if number < 0:
             return None
         row = self._tables["remainders"][number]
-        shared = (row[name] for name in ("slot", "slope", "centre", "weight", "ratio"))
+        shared = ("slot", "slope", "centre", "weight", "ratio")
         if not row.get("averaging_weight"):
-            return ResidualProcess(*shared, row["correction"])
+            return ResidualProcess(*(row[name] for name in (*shared, "correction")))
         own = ("length_share", "averaging_weight", "neighbourhood", "squared_error")
-        return AveragedProcess(*shared, *(row[name] for name in own))
+        return AveragedProcess(*(row[name] for name in (*shared, *own)))
 
     def covariance(self, number: int) -> Covariance:
         return Covariance(
