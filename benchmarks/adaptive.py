@@ -1,8 +1,8 @@
 """What the default method costs, as Markdown tables.
 
-    python benchmarks/adaptive.py [cost] [growth]
+    python benchmarks/adaptive.py [cost] [sizes] [growth]
 
-With no name it prints both. The studies in studies/ measure the quality of its intervals.
+With no name it prints all. The studies in studies/ measure the quality of its intervals.
 """
 
 import time
@@ -60,6 +60,23 @@ def cost(counted: Callable[[int], int]) -> None:
         )
 
 
+def sizes(_: Callable[[int], int]) -> None:
+    """The time of a default fit, beside that of "bayes", which has no process at these sizes."""
+    counts = 600, 4_000
+    titles = (title for n in counts for title in (f"{n:,} runs, s", "÷ `bayes`"))
+    print_header("Problem", "Inputs", *titles)
+    for solver in "auto", "bayes":  # This loads the kernels.
+        ConformalPCE(solver=solver).fit(*draw("franke", 500, 0)[:2])
+    for name in "franke", "ishigami", "piston", "borehole", "morris":
+        cells = []
+        for x, y, *_ in (draw(name, n_runs, 0) for n_runs in counts):
+            with joblib.parallel_config(n_jobs=1):
+                models = (ConformalPCE(laws(name), solver=each) for each in ("auto", "bayes"))
+                ours, theirs = (seconds(model.fit, x, y) for model in models)
+            cells += [f"{ours:.1f}", f"{ours / theirs:.1f}"]
+        print_row(f"`{name}`", len(laws(name)), *cells)
+
+
 def growth(_: Callable[[int], int]) -> None:
     """Default settings on the piston's function, with each size raised tenfold in turn."""
     print_header("Runs", "Outputs", "Points", "Fit, s", "Intervals, s")
@@ -78,4 +95,4 @@ def growth(_: Callable[[int], int]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # Poor fits are announced, and some are expected here.
-    run_tables(__doc__, cost, growth)
+    run_tables(__doc__, cost, sizes, growth)

@@ -61,7 +61,8 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The most inputs that one term may involve.
     solver : {"auto", "bayes", "ols", "lars", "lasso", "omp", "sp", "bcs"}
         How the coefficients are found. What "auto" chooses may improve in a later release. Today
-        it is "bayes", unless the method needs another.
+        it averages the expansion of "bayes" with a Gaussian process, unless the method needs
+        another solver.
     penalty : float, optional
         For "lasso": λ in ½‖y − Ψc‖² + λ Σ|cⱼ|, where the constant goes free.
     method : str
@@ -93,7 +94,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The least marginal coverage at level 1 − α, for new points that are drawn like the runs,
         their groups or the calibration runs. A result may carry a lower label than the model.
     method_, solver_ : str
-        The method and the solver in use. The solver stays "auto" if it is the Bayesian one.
+        The method and the solver in use. The solver stays "auto" if it is that average.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if `X` or `inputs` had names.

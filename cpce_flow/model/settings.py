@@ -160,7 +160,7 @@ def _check_coarse(count: int, solver: str, method: str, reduce: object) -> None:
     if not SOLVERS[solver].is_bayesian:
         raise InputError(
             f"Coarse runs do not work with the solver {solver!r}, which has no likelihood to tell "
-            "whether they help. Use the solver 'bayes'."
+            "whether they help. Use the solver 'auto' or 'bayes'."
         )
     if isinstance(reduce, bool | np.bool_) and reduce:
         raise InputError(

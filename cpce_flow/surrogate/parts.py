@@ -2,7 +2,7 @@
 
     y ≈ transform⁻¹( Σⱼ cⱼ ψⱼ(v) + process(v) ),   with v = (x, low_fidelity(x))
 
-Every surrogate has the polynomial. Only the default solver adds the other parts.
+Every surrogate has the polynomial. Only the Bayesian solvers add the other parts.
 """
 
 from dataclasses import dataclass, field, replace

@@ -1,1 +1,1 @@
-"""The default solver: sparse Bayesian learning with a Gaussian-process residual."""
+"""The Bayesian solvers: sparse Bayesian learning, and the Gaussian processes that go with it."""

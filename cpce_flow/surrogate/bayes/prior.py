@@ -1,16 +1,18 @@
-"""The default's statistical model, and all of its constants.
+"""The statistical model of the default's expansion, and all of its constants.
 
-It is sparse Bayesian learning (Tipping, 2001) on the terms of a polynomial chaos expansion, with a
-Gaussian-process residual, as in PC-Kriging (Schöbi, Sudret and Wiart, 2015):
+It is sparse Bayesian learning (Tipping, 2001) on the terms of a polynomial chaos expansion:
 
-    z(x) = c₀ + Σⱼ cⱼ ψⱼ(x) + process(x) + noise,      cⱼ ~ N(0, sⱼ uⱼ)
+    z(x) = c₀ + Σⱼ cⱼ ψⱼ(x) + noise,      cⱼ ~ N(0, sⱼ uⱼ)
 
 The prior variance sⱼ is log-linear in traits of the term, such as its degree, so all terms together
 learn how fast the expansion decays. The per-term variance factor uⱼ is inverse gamma, which gives
-cⱼ Student tails and lets single terms stand out. The process has a Matérn 5/2 kernel with a length
-scale for each input. z is the standardised output, or its logarithm if that is likelier, as in a
-warped process (Snelson, Rasmussen and Ghahramani, 2004). All hyperparameters are moved towards the
-maximum of the marginal likelihood, or evidence (MacKay, 1992), which `evidence.py` does.
+cⱼ Student tails and lets single terms stand out. z is the standardised output, or its logarithm if
+that is likelier, as in a warped process (Snelson, Rasmussen and Ghahramani, 2004). All
+hyperparameters are moved towards the maximum of the marginal likelihood, or evidence (MacKay,
+1992), which `evidence.py` does.
+
+The solver "bayes" adds a Gaussian-process residual to that sum, as in PC-Kriging (Schöbi, Sudret
+and Wiart, 2015). It has a Matérn 5/2 kernel with a length scale for each input.
 """
 
 from dataclasses import dataclass
