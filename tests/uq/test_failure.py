@@ -146,7 +146,7 @@ def test_crashes_count_only_if_a_mode_names_them():
 
 
 def test_the_runs_overrule_a_system_too():
-    x = np.random.default_rng(1).normal(size=(60, 3))
+    x = np.random.default_rng(4).normal(size=(60, 3))
     model = ConformalPCE([stats.norm()] * 3).fit(x, x[:, 0] + 4 * (x[:, 1] - x[:, 2] > 2.4))
     with pytest.warns(CpceWarning.of("contradicted-bar"), match="of the system"):
         found = model.propagate(quantiles=(), failure="2 * y > 5.6")

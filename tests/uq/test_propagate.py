@@ -101,12 +101,11 @@ def test_a_forced_logarithm_is_undone():
 
 @pytest.mark.parametrize("name", ["four-branch", "sobol-g"])
 def test_most_bars_hold(name):
-    *held, _, mean_width, failure_width = np.mean(
-        [bars.trial(name, seed, size=2**16) for seed in range(100, 104)], axis=0
-    )
-    assert np.mean(held) >= 0.8
-    assert mean_width < 0.5  # That is, over the width of the plain interval from the runs.
-    assert failure_width < 4  # And this is over the probability itself.
+    found = np.array([bars.trial(name, seed, size=2**16) for seed in range(100, 104)])
+    mean_width, failure_width = np.median(found[:, -2:], axis=0)
+    assert found[:, :-3].mean() >= 0.8
+    assert mean_width < 0.4  # That is, over the width of the plain interval from the runs.
+    assert failure_width < 3  # And this is over the probability itself.
 
 
 def test_bars_are_nested_by_level(kinked):

@@ -43,12 +43,13 @@ def test_chosen_runs_beat_random_ones():
 
 
 def test_learning_finds_a_probability_and_calibration_keeps_the_coverage():
-    runs, error, held, reached, covered = learning.trial("oscillator", 100)
-    assert runs <= 40
-    assert abs(error) < 0.1
-    assert held
-    assert reached
-    assert covered > 0.75
+    trials = [learning.trial("oscillator", seed) for seed in range(100, 103)]
+    runs, errors, held, reached, covered = np.transpose(trials)
+    assert runs.max() <= 40
+    assert np.abs(errors).max() < 0.1
+    assert held.all()
+    assert reached.all()
+    assert covered.mean() > 0.8  # The guarantee is for the average over designs.
 
 
 def test_it_never_settles_before_runs_lie_on_both_sides():
