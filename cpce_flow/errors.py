@@ -47,10 +47,11 @@ CODES = {
             between-levels campaign-file changed-constant changed-store cluster coarse-runs-unused
             column-role columns-by-position contradicted-bar curve-end damaged-store
             dependent-inputs disk-space duplicate-runs earlier-release encoding extrapolated
-            few-values goal grid grouped-runs inferred-distributions input-not-in-runs labels
-            missing-values no-safe-design open-design paired-rows remote-answer replaced-correlation
-            report rounded-input seen-runs slow-fit study-file study-method summary-row table-layout
-            template too-few-runs unbounded-intervals unfinished units unlike-results
+            few-values goal grid grouped-runs inconsistent-measurements inferred-distributions
+            input-not-in-runs labels missing-values no-safe-design not-converged not-identified
+            open-design paired-rows prior-edge remote-answer replaced-correlation report
+            rounded-input seen-runs slow-fit study-file study-method summary-row surrogate-error
+            table-layout template too-few-runs unbounded-intervals unfinished units unlike-results
             unsaved-distribution unused-column upgraded-store wide-band withheld-indices
         """,
     }.items()

@@ -23,11 +23,12 @@ from cpce_flow.model.settings import Settings
 from cpce_flow.runs.tables import as_arguments, is_table, point_labels, read_points, read_runs
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.uq.design.optimization import optimize
+from cpce_flow.uq.inference.posterior import infer
 from cpce_flow.uq.learning import as_table, next_runs
 from cpce_flow.uq.moments import describe
 from cpce_flow.uq.propagation import propagate
 from cpce_flow.uq.questions import Given
-from cpce_flow.uq.scenario import Samples, number_columns
+from cpce_flow.uq.scenario import read_samples
 
 Failure = str | Sequence[str] | Mapping[str, str]
 Quantities = Mapping[str, str | Callable[[Mapping[str, Any]], ArrayLike]]
@@ -303,7 +304,9 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         optional
             They replace the model's distributions, and a dict may replace only some. The model's
             correlations stay, unless a distribution is a dict with the key `correlation`. A dict
-            may also fix an input at a number, and add inputs and constants for expressions.
+            may also fix an input at a number, and add inputs and constants for expressions. A
+            table with names, or a result of `infer`, may lack inputs. Those keep their
+            distributions.
         quantiles : sequence of float
             The probabilities whose quantiles are wanted.
         below, above : float, optional
@@ -407,6 +410,50 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         given = Given(self._inputs(inputs), None, (), (), failure, quantities, minimize, maximize)
         return optimize(self._for_statistics(), given, probability, level)
 
+    def infer(
+        self,
+        measured: pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike] | ArrayLike,
+        error: float | str | Mapping[str, float | str | None] | None = None,
+        inputs: Sequence[Distribution] | Mapping[str, Distribution] | None = None,
+        level: float = 0.9,
+    ) -> xr.Dataset:
+        """The inputs that some measurements imply, by Bayes' rule.
+
+        The intervals hold the errors of the measurements and of the surrogate. They rest on the
+        model and the prior, and have no guarantee.
+
+        Parameters
+        ----------
+        measured : table with a row for each test
+            Its columns are the outputs that were measured, and the inputs that were known. The
+            other inputs are inferred, and are the same in all tests. NaN is a gap. A heading may
+            also be an expression, such as ``"max(volts)"``, or a curve beside its axis.
+        error : float, str or dict, optional
+            The measurements' standard deviation: a number, a share of each value such as ``"2%"``,
+            or a dict of those by output. Any that is not given is inferred.
+        inputs : distributions as in `propagate`, optional
+            The prior, where it is not the model's distributions.
+        level : float
+            The posterior probability of each interval.
+
+        Returns
+        -------
+        xarray.Dataset
+            `samples(chain, draw, input)`, `parameter(input, bound)` and, if it was inferred,
+            `error(output, bound)`. If the attribute `consistent` is false, no inputs explain the
+            measurements. `propagate`, `suggest` and `optimize` take the dataset as their `inputs`.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> X = pd.DataFrame(np.random.default_rng(0).uniform(1, 3, (30, 2)), columns=["k", "load"])
+        >>> model = ConformalPCE([stats.uniform(1, 2)] * 2).fit(X, (X.load / X.k).rename("sag"))
+        >>> found = model.infer({"load": [1.5, 2.5], "sag": [0.76, 1.24]}, error=0.01)
+        >>> found.consistent, round(found.parameter.sel(input="k", bound="estimate").item(), 1)
+        (True, 2.0)
+        """
+        return infer(self._for_statistics(), measured, error, self._inputs(inputs), level)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as a Zarr folder. It replaces an earlier model and nothing else."""
         from cpce_flow.model.saved import folder  # Zarr is slow to import.
@@ -455,15 +502,20 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._model
 
     def _inputs(self, inputs: Any) -> Any:
-        return Samples(self._points(inputs), number_columns(inputs)) if is_table(inputs) else inputs
+        if not is_table(inputs):
+            return inputs
+        samples = read_samples(inputs, self._fitted_model().inputs)
+        return samples._replace(x=self._checked(samples.x))
 
     def _points(self, X: Any) -> np.ndarray:
-        model = self._fitted_model()
-        x, names = read_points(X, model.inputs), model.inputs.names
+        return self._checked(read_points(X, self._fitted_model().inputs))
+
+    def _checked(self, x: np.ndarray) -> np.ndarray:
+        names = self._model.inputs.names
         if x.shape[1] != len(names):
             raise InputError(
                 f"X has {x.shape[1]} features, but ConformalPCE is expecting "
                 f"{len(names)} features as input: {', '.join(names)}."
             )
-        model.region.check_support(x, names, "points")
+        self._model.region.check_support(x, names, "points")
         return x

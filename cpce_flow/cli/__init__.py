@@ -25,6 +25,7 @@ _COMMANDS = [
     "propagate",
     "suggest",
     "optimize",
+    "infer",
     "init",
     "run",
     "submit",

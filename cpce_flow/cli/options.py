@@ -64,6 +64,13 @@ probability_option = click.option(
     help="The most that the probability of failure may be. With NAME, it is for that mode alone, "
     "and may be repeated.",
 )
+error_option = click.option(
+    "--error",
+    multiple=True,
+    metavar="[OUTPUT=]SD",
+    help="The measurements' standard deviation, such as 0.1 or 2%. With OUTPUT, it is for that one "
+    "alone, and may be repeated. [default: inferred]",
+)
 store_option = output_option("store", "STORE", "The Zarr store to make, finish or extend.")
 replications_option = click.option(
     "--replications", type=int, metavar="N", help="Replace the study's number."

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from cpce_flow.cli.options import (
+    error_option,
     force_option,
     limit_options,
     probability_option,
@@ -40,6 +41,8 @@ from cpce_flow.cli.options import (
 @limit_options
 @question_options
 @probability_option
+@click.option("--measured", metavar="FILE", help="Tests to infer inputs from, as for cpce infer.")
+@error_option
 @click.option("--title", metavar="T", help="The heading of the page. [default: the model's name]")
 @reading_options
 def report(

@@ -38,12 +38,16 @@ def points_csv(
     return text.getvalue()
 
 
+def check_csv_name(path: Path, subject: str) -> None:
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"{subject} written as CSV. Give -o a name such as {path.stem}.csv.")
+
+
 def check_design_file(
     path: Path, names: Sequence[str], force: bool, made: Mapping[str, Iterable[float]] | None = None
 ) -> None:
     """`names` are the inputs, and `made` gives their values in the runs that are known."""
-    if path.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(f"A design is written as CSV. Give -o a name such as {path.stem}.csv.")
+    check_csv_name(path, "A design is")
     check_destination(
         path,
         "an earlier list of points to run, with nothing added",

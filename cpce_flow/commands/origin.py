@@ -71,10 +71,10 @@ class Origin:
         """The column of each name: by the header, or else by the order of the runs' columns."""
         found = self._locate(table, names, optional, hint)
         for name, column in found.items():
-            self._check_unit(table, name, column)
+            self.check_unit(table, name, column)
         return found
 
-    def _check_unit(self, table: Table, name: str, column: int) -> None:
+    def check_unit(self, table: Table, name: str, column: int) -> None:
         unit = table.units.get(column)
         if unit is None or self.units.get(name) in ("", unit):
             return

@@ -1,7 +1,7 @@
 """Drawing points of the inputs: experimental designs, and a Gaussian copula for dependence."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,8 @@ from cpce_flow.inputs.distributions import Distribution, Marginal, is_discrete, 
 Quantiles = Callable[[np.ndarray], np.ndarray]  # It maps an input's normal scores to its values.
 # Normal scores are cut off here, which leaves out a probability of 2e-33.
 FARTHEST_SCORE = 12.0
+# A value beyond the distribution's range gets this score.
+_KNOWN_SCORE = 5.0
 
 _SOBOL_BITS = 30
 
@@ -89,6 +91,21 @@ class InputMap:
             drawn = numbers.quantiles(scipy.special.ndtr(coupled[:, self.tied[0]]))
             x[:, self.tied] = self.rows[:, self.tied][drawn]
         return x
+
+    def score(self, j: int, values: np.ndarray) -> np.ndarray:
+        """The normal scores of input j's values. One that has mass gets the middle of that."""
+        scores = np.linspace(-_KNOWN_SCORE, _KNOWN_SCORE, 4001)
+        known, places = np.unique(self.quantiles[j](scores), return_inverse=True)
+        masses = np.exp(-(scores**2) / 2)
+        return np.interp(
+            values, known, np.bincount(places, masses * scores) / np.bincount(places, masses)
+        )
+
+    def conditional(self, given: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The scores' regression on those that are `given`, and the covariance that is left."""
+        across = self.covariance[:, given]
+        gains = np.linalg.solve(across[given], across.T).T
+        return gains, self.covariance - gains @ across.T
 
 
 def in_steps(marginal: Marginal) -> Quantiles:

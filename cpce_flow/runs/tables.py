@@ -154,6 +154,15 @@ def read_points(X: Any, inputs: InputModel) -> np.ndarray:
     return _matrix(_with_codes(table, inputs.labels), "X", names, ensure_2d=True)
 
 
+def read_columns(
+    table: pd.DataFrame, labels: Mapping[str, tuple[str, ...]], what: str, *, gaps: bool = False
+) -> np.ndarray:
+    """The numbers of all columns of the argument `what`, with NaN if it may have `gaps`."""
+    names = _distinct(table.columns, what)
+    coded = _with_codes(table, {j: labels[n] for j, n in enumerate(names) if n in labels}, what)
+    return _matrix(coded, what, names, ensure_2d=True, gaps=gaps)
+
+
 def point_labels(X: Any) -> dict[str, Any]:
     """A DataFrame's own row labels, as the coordinate `point`."""
     index = getattr(X, "index", None)
@@ -428,7 +437,9 @@ def _distinct(labels: Any, what: str) -> list[str]:
     return names
 
 
-def _matrix(table: Any, what: str, names: list[str] | None, *, ensure_2d: bool) -> np.ndarray:
+def _matrix(
+    table: Any, what: str, names: list[str] | None, *, ensure_2d: bool, gaps: bool = False
+) -> np.ndarray:
     ready = type(table) is np.ndarray and table.dtype == float and table.size
     if not (ready and table.ndim in (2, 2 if ensure_2d else 1)):
         if np.ma.isMaskedArray(table):
@@ -438,11 +449,12 @@ def _matrix(table: Any, what: str, names: list[str] | None, *, ensure_2d: bool) 
             table = check_array(table, dtype=float, ensure_2d=ensure_2d, ensure_all_finite=False)
         except ValueError as error:
             raise InputError(f"{what} is not a table of numbers: {error}") from None
-    finite = np.isfinite(table).reshape(len(table), -1)
+    finite = (~np.isinf(table) if gaps else np.isfinite(table)).reshape(len(table), -1)
     if not finite.all():
         row, column = np.argwhere(~finite)[0]
         raise InputError(
-            f"{what} holds NaN or inf in {np.count_nonzero(~finite.all(axis=1)):,} of its rows, "
+            f"{what} holds {'NaN or ' * (not gaps)}inf in "
+            f"{np.count_nonzero(~finite.all(axis=1)):,} of its rows, "
             f"first in row {row} (from 0), column {repr(names[column]) if names else column}. "
             "Mend those rows or leave them out."
         )
@@ -491,7 +503,7 @@ def _own_labels(column: pd.Series) -> tuple[str, ...]:
     return tuple(dict.fromkeys(labels))
 
 
-def _with_codes(table: Any, labels: Labels) -> Any:
+def _with_codes(table: Any, labels: Labels, what: str = "X") -> Any:
     """Replace each label by its place among the known ones. A missing label stays NaN."""
     if not labels or np.ndim(table) != 2:
         return table
@@ -506,7 +518,7 @@ def _with_codes(table: Any, labels: Labels) -> Any:
         for number, text in enumerate(texts):
             if text not in known:
                 raise InputError(
-                    f"Column {frame.columns[j]!r} of X holds {text!r} in row "
+                    f"Column {frame.columns[j]!r} of {what} holds {text!r} in row "
                     f"{np.argmax(cells == number)} (from 0), which is not among the known labels: "
                     f"{listed(known, repr)}."
                 )

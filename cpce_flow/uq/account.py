@@ -13,6 +13,7 @@ from cpce_flow.model.model import Model
 from cpce_flow.uq.checks import Checked, Note, Source
 from cpce_flow.uq.evidence import Evidence, share_interval
 from cpce_flow.uq.samples import Plan
+from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.systems.modes import names_of
 from cpce_flow.uq.systems.scope import CRASHED
 from cpce_flow.uq.systems.system import System
@@ -165,24 +166,27 @@ def warn_of_evidence(model: Model, plan: Plan) -> None:
         )
 
 
-def withheld(model: Model, plan: Plan) -> str:
+def withheld(scenario: Scenario, plan: Plan) -> str:
+    names = listed([scenario.names[j] for j in plan.input_map.tied], repr, 10)
     return (
-        f"The inputs {model.inputs.quoted(plan.input_map.tied)} are dependent, and take their "
-        f"joint values from the {'runs' if plan.table is None else 'table'}. Their Sobol' indices "
-        "are withheld: those need the distributions and their correlation to be declared."
+        f"The inputs {names} are dependent, and take their joint values from the "
+        f"{'table' if scenario.sampled else 'runs'}. Their Sobol' indices are withheld: those need "
+        "the distributions and their correlation to be declared."
     )
 
 
-def assumption(model: Model, plan: Plan) -> str:
-    source = "the table's being a sample" if plan.table is not None else "the sampling"
+def assumption(scenario: Scenario, plan: Plan) -> str:
+    source = "the table's being a sample" if scenario.sampled else "the sampling"
     errors = f"the surrogate and of {source}"
-    if inferred := plan.variants and plan.table is None:
-        errors = "the surrogate, of the sampling and of distributions inferred from the runs"
+    if inferred := plan.variants and scenario.inferred:
+        errors = f"the surrogate, of {source} and of distributions inferred from the runs"
     text = f"The bars rest on the model, and have no guarantee. They hold the errors of {errors}."
-    if inferred and model.runs.structure.factors.inputs:
+    if inferred and scenario.model.runs.structure.factors.inputs:
         text += " An input that was run at a few levels takes just those, as often as the runs do."
+    if scenario.sampled and (rest := [n for n in scenario.names if n not in scenario.sampled]):
+        text += f" Inputs that the samples lack keep their distributions: {listed(rest, repr, 10)}."
     if len(plan.input_map.tied):
-        return f"{text} {withheld(model, plan)}"
+        return f"{text} {withheld(scenario, plan)}"
     if np.triu(plan.input_map.covariance, 1).any():
         return (
             f"{text} A first-order index includes the effects of correlated inputs, and a total "

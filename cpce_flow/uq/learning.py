@@ -52,12 +52,9 @@ _FEWEST_POINTS = 8
 @one_thread()
 def next_runs(model: Model, count: int, given: Given) -> np.ndarray:
     """As `ConformalPCE.suggest`, but with labels as their numbers."""
-    inputs, request = model.inputs, Request.of(model, given)
+    request = Request.of(model, given)
     check_integer("The number of runs to suggest", count, 1, _MOST_RUNS)
-    if (
-        not request.scope.scenario.distributions.keys() >= {*inputs.names}
-        and request.own_scenario.samples is None
-    ):
+    if request.own_scenario.inferred:
         warn(
             "inferred-distributions",
             "The model has no declared distributions, so the new runs follow distributions that "

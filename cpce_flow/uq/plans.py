@@ -1,11 +1,12 @@
 """From the inputs of a question to the `Plan` of its samples, with what is unsure about them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import special, stats
+from scipy.sparse import csgraph
 
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.distributions import Marginal, sample_marginal
@@ -37,32 +38,92 @@ _FEWEST_ROWS, _MOST_ROWS = 2 * REPLICATES, 20_000
 
 def make_plan(scenario: Scenario, n_outputs: int) -> Plan:
     """The samples are for so many outputs, and are smaller if those are many."""
-    model, names = scenario.model, scenario.names
-    inputs, runs, seed = model.inputs, model.runs, model.settings.seed
+    model = scenario.model
     thinning = 4 ** int(np.searchsorted(_MANY_OUTPUTS, n_outputs, "right"))
-    is_remote = partial(_is_remote, model.region, runs.x, tuple(inputs.labels))
-    rest = is_remote, thinning, seed, model.crashes
+    rest = remoteness(model), thinning, model.settings.seed, model.crashes
     if (table := scenario.table) is not None:
-        input_map = _map_of_table(table, seed)
+        input_map = _map_of_table(_some_rows(table, model.settings.seed))
         variants = _variants(input_map, model, np.arange(len(input_map.rows)), (), is_table=True)
         return Plan(input_map, variants, table, *rest)
-    declared = [j for j, name in enumerate(names) if name in scenario.distributions]
-    runs = with_drawn_crashes(runs, inputs)
+    input_map, units = _own_map(scenario)
+    declared = [j for j, name in enumerate(scenario.names) if name not in scenario.inferred]
+    is_sure = not scenario.inferred and not len(scenario.tied)
+    variants = () if is_sure else _variants(input_map, model, units, declared, is_table=False)
+    if scenario.sampled:
+        input_map, variants = _with_samples(scenario, input_map, variants)
+    return Plan(input_map, variants, None, *rest)
+
+
+def smooth_map(scenario: Scenario) -> InputMap:
+    """The inputs' distribution, in which an inferred one has all values and not just a list."""
+    input_map, labels = _own_map(scenario)[0], scenario.model.inputs.labels
+    quantiles = list(input_map.quantiles)
+    for j in {*map(scenario.names.index, scenario.inferred)}.difference(labels):
+        marginal = inferred_marginal(input_map.rows[:, j])
+        if len(marginal.values) > FEW_VALUES:
+            shares, values = np.cumsum(marginal.weights) - marginal.weights / 2, marginal.values
+            quantiles[j] = partial(_between, shares, values)
+        elif len(marginal.values) > 2:  # An input with a few levels may lie anywhere between them.
+            quantiles[j] = partial(_between, np.array([0, 1]), marginal.values[[0, -1]])
+    input_map = replace(input_map, quantiles=tuple(quantiles))
+    return _with_copula_of_rows(input_map) if len(input_map.tied) else input_map
+
+
+def _between(shares: np.ndarray, values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    return np.asarray(np.interp(special.ndtr(scores), shares, values))
+
+
+def _own_map(scenario: Scenario) -> tuple[InputMap, np.ndarray]:
+    """The declared or inferred distribution, and the group of each of its rows."""
+    inputs = scenario.model.inputs
+    runs = with_drawn_crashes(scenario.model.runs, inputs)
     order = np.lexsort(runs.x[runs.drawn].T)  # No result may depend on the order of the rows.
     rows, units = runs.x[runs.drawn][order], numbered(runs.units[runs.drawn][order])
     quantiles = tuple(
         scenario.quantiles(name)
-        if j in declared
+        if name in scenario.distributions or name in scenario.extras
         else in_steps((sample_marginal if j in inputs.labels else inferred_marginal)(rows[:, j]))
-        for j, name in enumerate(names)
+        for j, name in enumerate(scenario.names)
     )
     weights = 1 / np.bincount(units)[units] / (units.max() + 1)
-    input_map = InputMap(quantiles, scenario.covariance, scenario.tied, rows, weights)
-    if len(declared) == len(names) and not len(scenario.tied):
-        return Plan(input_map, (), None, *rest)
-    return Plan(
-        input_map, _variants(input_map, model, units, declared, is_table=False), None, *rest
+    return InputMap(quantiles, scenario.covariance, scenario.tied, rows, weights), units
+
+
+def _with_samples(
+    scenario: Scenario, own: InputMap, variants: Sequence[InputMap]
+) -> tuple[InputMap, tuple[InputMap, ...]]:
+    """Let some inputs take the rows of the samples, while the others keep their distributions.
+
+    An input that depends on those joins the rows, with a value that is drawn given the row's. The
+    variants also weigh the rows anew, since those are only a sample.
+    """
+    seed, given = scenario.model.settings.seed, list(map(scenario.names.index, scenario.sampled))
+    samples = _some_rows(np.column_stack([*scenario.sampled.values()]), seed)
+    samples, rng = samples[np.lexsort(samples.T[::-1])], np.random.default_rng([seed, 10])
+    source = _with_copula_of_rows(own) if len(own.tied) else own
+    parts = csgraph.connected_components(source.covariance != 0)[1]
+    joined = np.flatnonzero(np.isin(parts, parts[[*given, *own.tied]]))
+    known = np.column_stack(
+        [source.score(j, values) for j, values in zip(given, samples.T, strict=True)]
     )
+    gains, left = source.conditional(given)
+    others = rng.multivariate_normal(np.zeros(len(left)), left, len(samples), method="eigh")
+    rows = source.at(known @ gains.T + others)
+    rows[:, given] = samples
+    is_free = ~np.isin(np.arange(len(left)), joined)
+    covariance = np.where(np.outer(is_free, is_free), own.covariance, np.eye(len(left)))
+
+    def replaced(base: InputMap, weights: np.ndarray) -> InputMap:
+        quantiles = list(base.quantiles)
+        for j in joined:
+            quantiles[j] = in_steps(Marginal.of(rows[:, j], weights))
+        return InputMap(
+            tuple(quantiles), covariance, joined if len(joined) > 1 else joined[:0], rows, weights
+        )
+
+    even = np.full(len(rows), 1 / len(rows))
+    shares = [even, *rng.dirichlet(np.full(len(rows), _BOOTSTRAP_SHAPE), _VARIANTS)]
+    return replaced(own, even), tuple(map(replaced, variants or [own] * len(shares), shares))
 
 
 def _variants(
@@ -127,14 +188,17 @@ def _joined(marginal: Marginal, tails: np.ndarray) -> Quantiles:
     return lambda wanted: np.interp(wanted, scores, values)
 
 
-def _map_of_table(table: np.ndarray, seed: int) -> InputMap:
-    """The distribution that a table shows. The Sobol' indices need points that the table lacks."""
+def _some_rows(table: np.ndarray, seed: int) -> np.ndarray:
     if len(table) < _FEWEST_ROWS:
         raise InputError(
             f"The table of samples has {len(table)} rows, and statistics need {_FEWEST_ROWS} at "
             "the very least. For single points, use predict_interval."
         )
-    rows = table[np.random.default_rng(seed).permutation(np.lexsort(table.T))[:_MOST_ROWS]]
+    return table[np.random.default_rng(seed).permutation(np.lexsort(table.T))[:_MOST_ROWS]]
+
+
+def _map_of_table(rows: np.ndarray) -> InputMap:
+    """The distribution that a table shows. The Sobol' indices need points that the table lacks."""
     tied = np.flatnonzero(dependent_pairs(rows, len(rows), None).any(axis=0))
     quantiles = tuple(in_steps(sample_marginal(column)) for column in rows.T)
     return InputMap(
@@ -142,10 +206,14 @@ def _map_of_table(table: np.ndarray, seed: int) -> InputMap:
     )
 
 
+def remoteness(model: Model) -> Callable[[np.ndarray], np.ndarray]:
+    """It marks the points beyond the runs, with a column for each input and for each relation."""
+    return partial(_is_remote, model.region, model.runs.x, tuple(model.inputs.labels))
+
+
 def _is_remote(
     region: Region, runs: np.ndarray, categorical: Sequence[int], x: np.ndarray
 ) -> np.ndarray:
-    """A mask of the points beyond the runs, with a column for each input and for each relation."""
     x = x[:, : runs.shape[1]]
     margin = _MARGIN * np.ptp(region.seen, axis=0)
     remote = region.outside(x, region.seen + np.array([-margin, margin]))

@@ -82,12 +82,12 @@ def propagate(
     account.warn_of_remote_answers(model, names, bars, probabilities, request.thresholds)
     account.warn_of_evidence(model, plan)
     if len(plan.input_map.tied):
-        warn("withheld-indices", account.withheld(model, plan))
+        warn("withheld-indices", account.withheld(request.own_scenario, plan))
     if risks and not request.is_by_output:
         account.warn_of_remote_failure(risks.system, risks.is_divided)
     notes = [*_notes(request, bars, probabilities), *(risks.notes if risks else ())]
     sentences = [
-        account.assumption(model, plan),
+        account.assumption(request.own_scenario, plan),
         *_account_of_ranges(request),
         *account.account_of_crashes(model, system, level),
         *account.account_of_checks(model, evidence, notes),

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,24 +19,63 @@ from cpce_flow.inputs.distributions import (
     is_discrete,
     marginal_of,
 )
+from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.nominal import at_nominal, is_fixed, nominal_range, over_ranges
 from cpce_flow.inputs.sampling import Quantiles, copula_covariance, in_steps, smooth_quantiles
 from cpce_flow.model.model import Model
-from cpce_flow.runs.tables import read_correlation, read_distributions
+from cpce_flow.runs.tables import read_columns, read_correlation, read_distributions, read_points
 
 
 class Samples(NamedTuple):
     """A user's table of points."""
 
-    x: np.ndarray  # (points, the model's inputs), checked
+    x: np.ndarray  # (points, the model's inputs), checked. An input that it lacks is NaN.
     others: Mapping[str, np.ndarray] = {}  # its further columns of numbers
 
 
-def number_columns(table: Any) -> dict[str, np.ndarray]:
-    """The named columns of a DataFrame or a Dataset that hold numbers."""
+def read_samples(table: Any, inputs: InputModel) -> Samples:
+    """`table` may be a result of `infer`, and need not have all inputs if it names them."""
+    if isinstance(table, xr.Dataset) and "samples" in table and "draw" in table.dims:
+        table = table["samples"]
+    if isinstance(table, xr.DataArray) and {*table.dims} == {"chain", "draw", "input"}:
+        table = samples_table(table, inputs.labels_by_name)
     items = table.items() if isinstance(table, pd.DataFrame | xr.Dataset) else ()
     found = {name: np.asarray(own) for name, own in items if isinstance(name, str)}
-    return {k: v.astype(float) for k, v in found.items() if v.ndim == 1 and v.dtype.kind in "biuf"}
+    numbers = {
+        k: v.astype(float) for k, v in found.items() if v.ndim == 1 and v.dtype.kind in "biuf"
+    }
+    own = [name for name in inputs.whole.names if name in found]
+    coordinates = table.coords if isinstance(table, xr.Dataset) else ()
+    if not own or all(name in found or name in coordinates for name in inputs.names):
+        return Samples(read_points(table, inputs), numbers)
+    unused = [name for name in found if name not in own]
+    check_lacking(inputs.names, found, unused, "The table of samples")
+    frame = pd.DataFrame({name: found[name] for name in own})
+    values = dict(zip(own, read_columns(frame, inputs.labels_by_name, "inputs").T, strict=True))
+    blank = np.full(len(frame), np.nan)
+    return Samples(np.column_stack([values.get(name, blank) for name in inputs.names]), numbers)
+
+
+def samples_table(samples: xr.DataArray, labels: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """The samples of `infer` with a row for each, and with labels in place of their numbers."""
+    values = samples.transpose("chain", "draw", "input").values.reshape(-1, samples.sizes["input"])
+    columns = dict(zip(samples["input"].values.tolist(), values.T, strict=True))
+    for name in columns.keys() & labels.keys():
+        columns[name] = np.array(labels[name], dtype=object)[columns[name].astype(int)]
+    return pd.DataFrame(columns)
+
+
+def check_lacking(
+    wanted: Collection[str], columns: Collection[str], unused: Collection[str], source: str
+) -> None:
+    """Refuse an `unused` column that seems to be a lacking one of the `wanted`, misspelt."""
+    lacking = {name.lower(): name for name in wanted if name not in columns}
+    for column in unused:
+        for near in get_close_matches(column.lower(), lacking, n=1, cutoff=0.75):
+            raise InputError(
+                f"{source} has the column {column!r}, and lacks {lacking[near]!r}. If they are the "
+                "same, rename the column. If not, leave it out."
+            )
 
 
 @dataclass(frozen=True)
@@ -97,7 +137,21 @@ class Scenario:
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The range of each nominal value that is still to be chosen."""
         found = {name: nominal_range(each) for name, each in self.distributions.items()}
-        return {n: span for n in self.names if (span := found.get(n)) and self.samples is None}
+        return {n: span for n in self.names if (span := found.get(n)) and n not in self.sampled}
+
+    @cached_property
+    def sampled(self) -> dict[str, np.ndarray]:
+        """The values of the inputs that the samples have."""
+        if self.samples is None:
+            return {}
+        own = zip(self.model.inputs.names, self.samples.x.T, strict=True)
+        found = {name: values for name, values in own if not np.isnan(values[:1]).any()}
+        return found | {n: self.samples.others[n] for n in self.extras if n in self.samples.others}
+
+    @property
+    def inferred(self) -> list[str]:
+        """The inputs whose distributions are inferred from the runs."""
+        return [n for n in self.names if n not in self.distributions and n not in self.sampled]
 
     @property
     def covariance(self) -> np.ndarray:
@@ -116,8 +170,10 @@ class Scenario:
 
     @cached_property
     def table(self) -> np.ndarray | None:
-        """The samples. The `extras` that they lack are drawn from their distributions."""
-        return None if self.samples is None else self._with_extras(*self.samples)
+        """The samples, if they have all the model's inputs. Any lacking `extras` are drawn."""
+        if self.samples is None or not self.sampled.keys() >= {*self.model.inputs.names}:
+            return None
+        return self._with_extras(*self.samples)
 
     def at_runs(self, x: np.ndarray) -> np.ndarray:
         """Add random values of the `extras` to points of the model's inputs."""
@@ -157,10 +213,8 @@ class Scenario:
     @property
     def fixed(self) -> list[str]:
         """The inputs that have one value."""
-        own = (self.distributions.get(name) for name in self.names if self.samples is None)
-        return [
-            name for name, each in zip(self.names, own, strict=False) if each and is_fixed(each)
-        ]
+        own = {n: self.distributions.get(n) for n in self.names if n not in self.sampled}
+        return [name for name, each in own.items() if each and is_fixed(each)]
 
     def atoms(self, name: str) -> Marginal | None:
         """The values of an input that is declared as discrete, with labels as their numbers."""
@@ -182,9 +236,9 @@ class Scenario:
         return marginal_of(distribution) if is_discrete(distribution) else None
 
     def quantiles(self, name: str) -> Quantiles:
-        """The quantile function of an input that is declared, or that the samples have."""
-        if self.samples and name in self.samples.others:
-            values = np.nan_to_num(self.samples.others[name])
+        """The quantile function of an input that is declared, or else that the samples have."""
+        if name in self.sampled and name not in self.distributions:
+            values = np.nan_to_num(self.sampled[name])
             return in_steps(Marginal.of(values, np.ones(len(values))))
         distribution, atoms = self.distributions[name], self.atoms(name)
         if atoms is not None and name in self.labels:

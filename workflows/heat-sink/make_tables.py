@@ -30,3 +30,10 @@ write("runs.csv", columns, runs)
 write("first-40.csv", columns, runs[:40])
 write("held-back.csv", columns, runs[40:])
 write("points.csv", INPUTS, x[200:])
+
+# Made-up tests of one prototype, with a conductivity of 150 and a contact resistance of 0.26.
+tests = np.array(
+    [[power, speed, 2, 35, 150, 0.26] for power in (35, 45) for speed in (1.5, 2.5, 4)]
+)
+readings = rng.normal(temperature(tests), 0.2).round(1)
+write("tests.csv", [*columns[:4], "temperature"], np.column_stack([tests[:, :4], readings]))

@@ -76,7 +76,8 @@ def _inputs_file(model: TableModel, given: Given, found: xr.Dataset) -> str:
     matrix = scenario.correlation[np.ix_(kept, kept)]
     is_needed = np.triu(matrix, 1).any() or model.fitted.inputs.whole.is_correlated
     text = inputs_text(declared, scenario.constants, matrix if is_needed else None)
-    return f"{_MARK}\n{text}"
+    note = "# The inputs that came from samples have the model's distributions here.\n"
+    return f"{_MARK}\n{note * bool(scenario.sampled)}{text}"
 
 
 def _tables(model: TableModel, found: xr.Dataset) -> Iterator[str]:

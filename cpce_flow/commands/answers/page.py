@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cpce_flow.commands.answers.infer import read_measurements
 from cpce_flow.commands.answers.onward import onward_commands
 from cpce_flow.commands.answers.question import Flags, read_probability, with_goal
 from cpce_flow.commands.known_runs import read_held_back
@@ -27,6 +28,7 @@ from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.page import prepare_destinations
 from cpce_flow.report.threshold import Threshold
 from cpce_flow.uq.design.targets import read_targets
+from cpce_flow.uq.inference.posterior import Posterior
 from cpce_flow.uq.questions import Given, Request
 from cpce_flow.uq.scenario import Scenario
 
@@ -45,6 +47,8 @@ def report_model(
     quantity: Sequence[str],
     inputs: str | None,
     probability: Sequence[str],
+    measured: str | None,
+    error: Sequence[str],
     title: str | None,
     say: Callable[[str], None],
     **reading: Any,
@@ -52,6 +56,8 @@ def report_model(
     (level,) = check_levels(USUAL_LEVEL if level is None else level)
     if responses is not None and runs is None:
         raise InputError("--responses holds the outputs of --runs. Give that too.")
+    if error and measured is None:
+        raise InputError("--error is the error of the --measured values. Give those too.")
     whole = TableModel.load(path)
     flags = Flags(inputs, below, above, failure, quantity, reading=Reading(**reading))
     goal = whole.fitted.source.get("goal") or {}
@@ -78,6 +84,8 @@ def report_model(
         model, held_back = TableModel(whole.fitted.select(columns.tolist())), None
         if runs is not None:
             held_back = _held_back(whole, model, columns, runs, responses, flags.reading, level)
+        tests = measured and read_measurements(whole, measured, error, flags, for_report=True)
+        posterior = Posterior.of(tests) if tests else None
         say("Working out the statistics")
         answers = design = None
         # Expressions may need any output, and not only those that the page examines.
@@ -91,7 +99,7 @@ def report_model(
             model.fitted, len(whole.outputs), level, threshold, held_back, goal, answers
         )
         name, notes = path.resolve().name.removesuffix(".zarr"), [*map(str, kept_warnings())]
-        write_report(found, design, name, title, notes, output, figures, say)
+        write_report(found, design, posterior, name, title, notes, output, figures, say)
 
 
 def _with_limit_of(goal: Mapping[str, Any], given: Given) -> Given:

@@ -22,7 +22,7 @@ from cpce_flow.formats.read import open_table
 from cpce_flow.formats.table import Reading
 from cpce_flow.formats.text import decode, open_bytes
 from cpce_flow.uq.questions import Given
-from cpce_flow.uq.scenario import Samples
+from cpce_flow.uq.scenario import Samples, check_lacking
 
 _MOST_NUMBERS = 50_000_000  # in a table of samples
 
@@ -38,10 +38,13 @@ class Flags:
     maximize: str | None = None
     reading: Reading = field(default_factory=Reading)
 
-    def read(self, model: TableModel) -> tuple[Given, str]:
-        """The arguments for the core, and where the inputs come from, in words."""
-        quantities = _by_name("--quantity", map(_read_quantity, self.quantity))
-        failure = _by_name("--failure", map(_read_failure, self.failure))
+    def read(self, model: TableModel, expressions: Sequence[str] = ()) -> tuple[Given, str]:
+        """The arguments for the core, and where the inputs come from, in words.
+
+        Other `expressions` than those of the flags may need a constant from the inputs file too.
+        """
+        quantities = by_name("--quantity", map(_read_quantity, self.quantity))
+        failure = by_name("--failure", map(_read_failure, self.failure))
         names = (*model.outputs, *model.fitted.source.get("quantities", ()), *quantities)
         below, above = (
             [_read_limit(side, text, names) for text in texts]
@@ -62,6 +65,7 @@ class Flags:
             # One whose name is nearly that of an input is passed on, and refused as a slip.
             if not any(map(callable, quantities.values())):
                 wanted = _mentions(model, given) | {*model.inputs, *model.fitted.inputs.constants}
+                wanted |= mentions(expressions)
                 inputs = {
                     k: v
                     for k, v in inputs.items()
@@ -94,7 +98,7 @@ def read_probability(texts: Sequence[str]) -> float | dict[str | None, float] | 
 
     if [pair(text)[0] for text in texts].count(None) > 1:
         raise InputError("--probability is given twice. For one mode, write NAME=1e-3.")
-    found: dict[Any, float] = _by_name("--probability", map(pair, texts))
+    found: dict[Any, float] = by_name("--probability", map(pair, texts))
     return found[None] if found.keys() == {None} else found or None
 
 
@@ -117,7 +121,7 @@ def with_goal(model: TableModel, given: Given, probability: Any) -> tuple[Given,
     return given, probability
 
 
-def _by_name(flag: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+def by_name(flag: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, value in pairs:
         if name in found:
@@ -218,16 +222,23 @@ def _read_distributions(
 
 
 def _read_samples(model: TableModel, source: str, reading: Reading, wanted: set[str]) -> Samples:
-    """The table may also have columns for the `wanted` names that are not the model's."""
+    """The table may lack inputs if it names others, and have columns for more `wanted` names."""
     n_inputs = len(model.inputs)
     with open_table(source, model.origin.extend(reading), n_inputs) as table:
-        columns = model.origin.locate(table, model.inputs, optional=model.constants)
+        named = match_columns(table, model.fitted.inputs.whole.names)
+        unused = [name for n, name in enumerate(table.names) if n not in named.values()]
+        if named:
+            check_lacking(model.inputs, named, {*unused} - wanted - {*model.outputs}, table.source)
+        optional = model.inputs if named else model.constants
+        is_own = not named or not named.keys().isdisjoint(model.inputs)
+        columns = model.origin.locate(table, model.inputs, optional) if is_own else {}
         wanted = (wanted & {*table.names}) | {*model.fitted.inputs.extras}
         others = match_columns(table, sorted(wanted - {*model.inputs, *model.outputs}))
         others = {name: n for name, n in others.items() if n not in columns.values()}
+        absent = [j for j, name in enumerate(model.inputs) if name not in columns]
         parts, gaps, size = [np.empty((0, n_inputs + len(others)))], [], 0
         for rows in read_points(model, table, columns | others, 4096):
-            lacking = np.isnan(rows.values).any(axis=1)
+            lacking = np.isnan(np.delete(rows.values, absent, axis=1)).any(axis=1)
             parts.append(rows.values[~lacking])
             gaps += rows.lines[lacking].tolist()
             if (size := size + rows.values.size) > _MOST_NUMBERS:

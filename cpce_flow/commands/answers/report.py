@@ -25,7 +25,7 @@ def report_folder(
             "store, and a submitted job does when it starts."
         )
     if output.suffix.lower() in (".html", ".htm"):  # Any other name is refused for its ending.
-        reads = [for_a_model.get(name) for name in ("runs", "responses", "inputs")]
+        reads = [for_a_model.get(name) for name in ("runs", "responses", "inputs", "measured")]
         check_destination(output, "an earlier report", _is_report, reads=reads, force=force)
     if figures is not None:
         check_outside_stores(figures, force=force, as_folder=True)

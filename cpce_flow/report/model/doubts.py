@@ -54,10 +54,8 @@ def unseen_inputs(found: Findings) -> str:
 
     def beyond(k: int, name: str) -> float:
         low, high = region.seen[:, k]
-        if scenario.samples is not None:
-            return float(
-                np.mean((scenario.samples.x[:, k] < low) | (scenario.samples.x[:, k] > high))
-            )
+        if (values := scenario.sampled.get(name)) is not None:
+            return float(np.mean((values < low) | (values > high)))
         own = scenario.distributions.get(name)
         return 0.0 if own is None else own.cdf(np.nextafter(low, -np.inf)) + own.sf(high)
 

@@ -53,8 +53,7 @@ class Findings:
     @property
     def is_inferred(self) -> bool:
         """Whether the statistics rest on any distribution that is inferred from the runs."""
-        own = self.scenario
-        return own.samples is None and not own.distributions.keys() >= {*own.names}
+        return bool(self.scenario.inferred)
 
     def title(self, j: int) -> str:
         """An output's name with its unit."""

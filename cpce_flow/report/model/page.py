@@ -15,6 +15,7 @@ from cpce_flow.report.model.figures import accuracy, goal, statistics
 from cpce_flow.report.model.figures.curves import curve_charts
 from cpce_flow.report.model.figures.effects import Effects
 from cpce_flow.report.model.findings import GRADES, Findings
+from cpce_flow.report.model.measurements import inference
 from cpce_flow.report.model.outputs import titled
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.model.review.page import review, scatter
@@ -22,6 +23,7 @@ from cpce_flow.report.model.verdict import verdict
 from cpce_flow.report.page import Picture, picture, write_page
 from cpce_flow.report.style import Chart, house_style
 from cpce_flow.report.words import level_text, number, percentage, with_bar
+from cpce_flow.uq.inference.posterior import Posterior
 
 _FAMILIES = {"norm": "normal", "lognorm": "lognormal", "Distribution": "discrete"}  # of scipy
 _MOST_LINES, _POINTS_OF_A_CURVE = 60, 7
@@ -47,6 +49,7 @@ class _Line(NamedTuple):
 def write_report(
     found: Findings,
     design: Design | None,
+    posterior: Posterior | None,
     name: str,
     title: str | None,
     notes: Sequence[str],
@@ -60,6 +63,7 @@ def write_report(
     with house_style({"svg.fonttype": "none", "font.sans-serif": ["DejaVu Sans"]}):
         reviewed = design and review(design, found, figures)
         scattered = found.answers and scatter(found.answers, figures, design is not None)
+        inferred = posterior and inference(posterior, found.bar_level, figures)
         charts = goal.progress(found), accuracy.coverage(found), statistics.index_map(found)
         overview = [picture(chart, figures) for chart in charts if chart]
         sections = list(_sections(found, figures, say))
@@ -71,6 +75,7 @@ def write_report(
         title=title,
         review=reviewed,
         scatter=scattered,
+        inference=inferred,
         found=found,
         verdict=verdict(found),
         limits=[percentage(limit) for limit in list(GRADES.values())[:-1]],

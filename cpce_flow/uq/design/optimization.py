@@ -38,9 +38,8 @@ def _labelled(search: Search) -> xr.Dataset:
     scenario, chosen = search.scenario(best.design), search.problem.space.nominal(best.design)
     plan, risks, objective = make_plan(scenario, 1), best.risks, search.objective
     means = dict(zip(scenario.names, plan.large.drawn_masses @ plan.large.x, strict=True))
-    means |= {
-        name: float(own.mean()) for name, own in scenario.distributions.items() if name in means
-    }
+    declared = (means.keys() - scenario.sampled.keys()) & scenario.distributions.keys()
+    means |= {name: float(scenario.distributions[name].mean()) for name in declared}
     nominal = [np.nan if n in scenario.labels else chosen.get(n, means[n]) for n in scenario.names]
     what = (
         f"mean of {request.objective.expression.text}"
@@ -60,7 +59,7 @@ def _labelled(search: Search) -> xr.Dataset:
         account.warn_of_remote_failure(risks.system, risks.is_divided)
     _warn_of_crashes(search, scenario)
     sentences = [
-        account.assumption(model, plan),
+        account.assumption(scenario, plan),
         *_account_of_level(search),
         *account.account_of_crashes(model, search.problem.system, search.asked_level),
         *account.account_of_checks(model, None, notes),

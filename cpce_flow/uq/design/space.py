@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special
 
+from cpce_flow.errors import InputError
 from cpce_flow.inputs.nominal import at_nominal
 from cpce_flow.inputs.sampling import InputMap
 from cpce_flow.model.paths import At
@@ -60,7 +61,13 @@ class Space:
 
     @cached_property
     def _middle(self) -> InputMap:
-        return make_plan(self.scenario.at(self.nominal(np.full(self.size, 0.5))), 1).input_map
+        found = make_plan(self.scenario.at(self.nominal(np.full(self.size, 0.5))), 1).input_map
+        for name in {self.scenario.names[j] for j in found.tied}.intersection(self.scenario.ranges):
+            raise InputError(
+                f"{name!r} is correlated with an input of the samples, so its nominal value cannot "
+                "be chosen. Give distributions in place of the samples."
+            )
+        return found
 
     @cached_property
     def _tables(self) -> dict[int, np.ndarray]:

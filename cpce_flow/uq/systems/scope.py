@@ -119,7 +119,10 @@ class Scope:
         if callable(definition):
             tried = self._tried(name, definition)
             return replace(self, quantities={**self.quantities, name: tried})
-        found = self._parse(definition, f"The quantity {name!r}")
+        return self.with_quantity(name, definition)
+
+    def with_quantity(self, name: str, text: Any) -> "Scope":
+        found = self._parse(text, f"The quantity {name!r}")
         axes = self.axes if found.axis is None else {**self.axes, name: found.axis}
         return replace(self, quantities={**self.quantities, name: found}, axes=axes)
 
@@ -156,7 +159,11 @@ class Scope:
                     f"The quantity {name!r} is a curve, and nothing uses it. Make one number of "
                     "it with max, min, mean, at, first or last."
                 )
-        return replace(self, scenario=self.scenario.using(used))
+        return self.using(used)
+
+    def using(self, names: Iterable[str]) -> "Scope":
+        """Keep only the further inputs that these names need."""
+        return replace(self, scenario=self.scenario.using(self.needs(names)))
 
 
 def named(name: str) -> Expression:

@@ -52,35 +52,30 @@ def has_spread(scenario: Scenario, name: str) -> bool:
 
 
 def correlations_text(scenario: Scenario) -> str:
-    if scenario.samples is not None:
-        return ""
     names, matrix = scenario.names, scenario.correlation
     pairs = [
         f"{names[i]} with {names[j]} ({matrix[i, j]:.2g})"
         for i, j in np.argwhere(np.triu(matrix, 1))
+        if not {names[i], names[j]} <= scenario.sampled.keys()
     ]
     return f"Rank correlations: {in_words(pairs, _MOST_PAIRS)}." if pairs else ""
 
 
 def _values(scenario: Scenario, name: str) -> np.ndarray | None:
     """Those that stand for the input's distribution, if none is declared."""
-    k = scenario.names.index(name)
-    if scenario.samples is not None:
-        own = scenario.samples
-        return own.others.get(name) if name in scenario.extras else own.x[:, k]
-    if name in scenario.distributions:
-        return None
+    if name not in scenario.inferred:
+        return scenario.sampled.get(name)
     runs = scenario.model.runs
-    return runs.x[runs.drawn, k]
+    return runs.x[runs.drawn, scenario.names.index(name)]
 
 
-def _origin(scenario: Scenario) -> str:
-    return "inferred from the runs" if scenario.samples is None else "as in the samples"
+def _origin(scenario: Scenario, name: str) -> str:
+    return "as in the samples" if name in scenario.sampled else "inferred from the runs"
 
 
 def _of_labels(scenario: Scenario, name: str) -> str:
     if _values(scenario, name) is not None:
-        return _origin(scenario)
+        return _origin(scenario, name)
     return _declared(scenario, name)
 
 
@@ -88,7 +83,7 @@ def _described(scenario: Scenario, name: str) -> tuple[str, str, str]:
     if (values := _values(scenario, name)) is not None:
         mean = float(values.mean())
         spread = _spread(values.std(), mean) if np.ptp(values) else "none"
-        return plain(mean, 4), spread, _origin(scenario)
+        return plain(mean, 4), spread, _origin(scenario, name)
     own = scenario.distributions[name]
     declared, kind = as_declaration(own), _declared(scenario, name)
     if span := scenario.ranges.get(name):

@@ -47,8 +47,7 @@ def _of_model(design: Design, found: Findings) -> Iterator[str]:
         yield f"Far more runs fall outside the intervals of {missed} than chance explains."
     if found.unheeded:
         yield "The runs are not independent draws, and the fit did not notice. Fit them again."
-    inferred = [name for name in scenario.names if name not in scenario.distributions]
-    if inferred and scenario.samples is None:
+    if inferred := scenario.inferred:
         yield (
             f"No distribution is declared for {in_words(inferred)}, so the design is taken to "
             "scatter as the runs do. If it does not, give its distributions with --inputs."

@@ -1,0 +1,1 @@
+"""Infer inputs from measurements by Bayes' rule, with the surrogate's error in the likelihood."""
