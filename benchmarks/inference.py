@@ -8,6 +8,7 @@ import warnings
 from typing import NamedTuple
 from unittest.mock import patch
 
+import joblib
 import numpy as np
 import pandas as pd
 from bars import problem
@@ -232,6 +233,8 @@ def _by_openturns(x, y, measured, error, steps=20_000):
     started, (low, high), fits = time.process_time(), x.agg(["min", "max"]).values, []
     for name in y:
         kernel, trend = ot.MaternModel(list((high - low) / 2), 2.5), ot.ConstantBasisFactory(2)
+        kernel.setNuggetFactor(0.1)  # The runs are noisy.
+        kernel.activateNuggetFactor(True)
         fitter = ot.GaussianProcessFitter(x.values, y[[name]].values, kernel, trend.build())
         fitter.run()
         regression = ot.GaussianProcessRegression(fitter.getResult())
@@ -266,7 +269,7 @@ def fission(_):
     bars, *seconds = _by_openturns(x, y, measured, error)
     row("OpenTURNS", bars, "not tested", *seconds)
     started = time.process_time()
-    with warnings.catch_warnings(action="ignore", category=CpceWarning):
+    with warnings.catch_warnings(action="ignore"), joblib.parallel_config(n_jobs=1):
         model = ConformalPCE(laws).fit(x, y)
     fitting = time.process_time() - started
     for title, given, exact in [

@@ -19,8 +19,8 @@ def test_the_source_and_the_manual_have_the_same_codes():
     used = {"earlier-release"}
     for path in Path(cpce_flow.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            is_warning = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
-            if is_warning and isinstance(node.args[0], ast.Constant):
+            called = getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
+            if called in ("warn", "Remark") and isinstance(node.args[0], ast.Constant):
                 used.add(node.args[0].value)
     page = Path(__file__).parents[1] / "docs" / "reference" / "warnings.md"
     listed = re.findall(r"^\| `([a-z-]+)` \|", page.read_text(encoding="utf-8"), re.MULTILINE)

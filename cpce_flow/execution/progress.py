@@ -37,7 +37,8 @@ class Tally:
 
     def show(self, results: str, status: str | None) -> None:
         """`status` is what the workers have to say, such as that jobs wait in the queue."""
-        share = min(1.0, self._seconds / self._all_seconds)
+        # Tasks that only mark work as done are expected to take no time.
+        share = min(1.0, self._seconds / self._all_seconds) if self._all_seconds else 1.0
         now = time.monotonic()
         elapsed = now - self._started
         facts = [f"{self._tasks:,}/{self._all_tasks:,} {self._word}", results]

@@ -43,7 +43,9 @@ class Coordinates:
         numbers, labels = np.reshape(pairs, (-1, 2)).T
         numbers = numbers.astype(int)
         plain = cls(numbers, labels, region.floors[numbers])(x)
-        return cls(numbers, labels, region.floors[numbers], plain.mean(axis=0), plain.std(axis=0))
+        spans = np.ptp(plain, axis=0)  # The squares of tiny inputs would underflow.
+        units = spans * (plain / np.where(spans, spans, 1)).std(axis=0)
+        return cls(numbers, labels, region.floors[numbers], plain.mean(axis=0), units)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         u, logarithmic = x[:, self.inputs], np.isfinite(self.floors)

@@ -80,6 +80,7 @@ def is_trail(x: np.ndarray, y: np.ndarray, examined: list[int]) -> bool:
 def _standardised(x: np.ndarray) -> np.ndarray:
     z = np.asfortranarray(x)  # NumPy is slow along short rows.
     z = z - z.mean(axis=0)
+    z /= np.abs(z).max(axis=0)  # The squares of tiny inputs would underflow.
     return np.asarray(z / np.sqrt(np.vecdot(z.T, z.T) / len(z)))
 
 

@@ -190,3 +190,8 @@ def test_remainders_and_logarithms_are_saved(method, tmp_path):
 def test_what_cannot_work_is_refused(settings, y, message):
     with pytest.raises(InputError, match=message):
         quick(**settings).fit(X, y)
+
+
+def test_tiny_inputs_are_fitted_like_any_others():
+    found, expected = (ConformalPCE().fit(k * X, peak(X)).predict(k * NEW) for k in (1e-200, 1))
+    np.testing.assert_allclose(found, expected, atol=1e-4)

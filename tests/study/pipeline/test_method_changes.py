@@ -23,6 +23,7 @@ from cpce_flow.study.results.summary import summarise
 from cpce_flow.study.results.verify import verify_store
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training
+from tests.commands.shell import cpce
 from tests.study.studies import (
     LINEAR,
     NOISY,
@@ -206,6 +207,13 @@ def test_a_method_that_never_worked_leaves_no_trace(tmp_path, store):
     tasks = run_here(write_study(tmp_path, methods=["split"], **ONE), store)
     assert [task.stage for task in tasks] == ["metrics"]
     assert load(store).identical(before)
+
+
+def test_a_run_that_only_marks_work_as_done_shows_its_progress(tmp_path, store):
+    run_here(write_study(tmp_path, methods=["split"], **ONE), store)
+    run_here(write_study(tmp_path, methods=["split", "peers.py:broken"], **ONE), store)
+    cpce("run", write_study(tmp_path, methods=["split"], **ONE), "-o", store, "--workers", 1)
+    assert load(store).done.all()
 
 
 def test_stored_methods_keep_their_fits_and_new_ones_get_those_of_a_new_store(tmp_path, store):
