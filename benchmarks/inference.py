@@ -120,29 +120,32 @@ def fitted(own, rng, runs=None):
         return own.model(rng, runs)
 
 
-def trial(own, seed, kinds=(False, True)):
-    """For each kind: the share of intervals that hold, their width over the prior's, any flag."""
+def trial(own, seed):
+    """With the surrogate's error, without it, and by the simulator itself.
+
+    Each has the share of intervals that hold, their width over the prior's, and any flag.
+    """
     rng = np.random.default_rng([seed, own.runs])
     model, (x, measured, error) = fitted(own, rng), own.campaign(rng)
     truth, prior = x[0, own.unknown], [np.ptp(own.laws[j].interval(0.9)) for j in own.unknown]
-    rows = []
-    for found in (inferred(model, measured, error, exact=kind) for kind in kinds):
-        lower, _, upper = found.parameter.values.T
-        held, widths = (lower <= truth) & (truth <= upper), (upper - lower) / prior
-        rows.append([held.mean(), stats.gmean(widths), not found.consistent])
-    return np.array(rows)
+
+    def row(lower, upper, flagged):
+        held = (lower <= truth) & (truth <= upper)
+        return held.mean(), stats.gmean((upper - lower) / prior), flagged
+
+    both = (inferred(model, measured, error, exact=kind) for kind in (False, True))
+    rows = [row(*found.parameter.values.T[::2], not found.consistent) for found in both]
+    return np.array([*rows, row(*from_simulator(own, x, measured, error, rng), False)])
 
 
 def _coverage(title, problems, count):
-    titles = "Intervals hold", "Width over the prior's", "Flagged"
-    print_header(
-        title, "Runs", "Unknowns", "Values", *titles, *(f"As exact: {t.lower()}" for t in titles)
-    )
+    titles = "Intervals hold", "With the surrogate as exact", "With the simulator itself"
+    print_header(title, "Runs", "Unknowns", "Values", *titles, "Width over the prior's", "Flagged")
     for name, own in problems.items():
-        found = np.array([trial(own, seed) for seed in range(count)])
-        cells = np.where([False, True, False], np.median(found, axis=0), found.mean(axis=0))
+        held, widths, flagged = np.transpose([trial(own, seed) for seed in range(count)], (2, 1, 0))
+        cells = *held.mean(axis=1), np.median(widths[0]), flagged[0].mean()
         values = own.tests * len(own.campaign(np.random.default_rng(0))[2])
-        print_row(name, own.runs, len(own.unknown), values, *(f"{v:.2f}" for v in cells.ravel()))
+        print_row(name, own.runs, len(own.unknown), values, *(f"{cell:.2f}" for cell in cells))
 
 
 def development(scale):
@@ -154,7 +157,7 @@ def kept_aside(scale):
 
 
 def from_simulator(own, x, measured, error, rng):
-    """Samples of the posterior that the simulator itself gives."""
+    """The ends of the 90% intervals that the simulator itself gives."""
     values, deviations = measured[list(error)].to_numpy(), np.array([*error.values()])
 
     def inputs(z):
@@ -167,8 +170,8 @@ def from_simulator(own, x, measured, error, rng):
         misfits = own.outputs(np.vstack(points)).reshape(len(z), *values.shape) - values
         return np.outer([0, -0.5], np.sum((misfits / deviations) ** 2, axis=(1, 2)))
 
-    z = bridge(rng.standard_normal((4_000, len(own.unknown))), logs, rng)[0]
-    return inputs(mixed(z, lambda z: logs(z)[1:], 2_000, rng))
+    z = bridge(rng.standard_normal((2_000, len(own.unknown))), logs, rng).z
+    return np.quantile(inputs(mixed(z, lambda z: logs(z)[1:], 500, rng)), [0.05, 0.95], axis=0)
 
 
 def ample(scale):
@@ -179,7 +182,7 @@ def ample(scale):
         model = fitted(own, rng, 400)
         for _ in range(scale(10)):
             x, measured, error = own.campaign(rng)
-            best = np.quantile(from_simulator(own, x, measured, error, rng), [0.05, 0.95], axis=0)
+            best = from_simulator(own, x, measured, error, rng)
             widths = np.ptp(inferred(model, measured, error).parameter.values, axis=1)
             ratios.append(stats.gmean(widths / np.ptp(best, axis=0)))
         print_row(name, f"{np.median(ratios):.2f}", f"{max(ratios):.2f}")
@@ -279,7 +282,13 @@ def fission(_):
     ]:
         started = time.process_time()
         found = inferred(model, measured, given, exact=exact)
-        row(title, found.parameter.values, found.consistent, fitting, time.process_time() - started)
+        row(
+            title,
+            found.parameter.values,
+            bool(found.consistent),
+            fitting,
+            time.process_time() - started,
+        )
 
 
 def cost(_):

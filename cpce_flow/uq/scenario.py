@@ -1,5 +1,6 @@
 """The inputs under which a question is asked: the model's own, others, or a table of samples."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -36,6 +37,9 @@ class Samples(NamedTuple):
 def read_samples(table: Any, inputs: InputModel) -> Samples:
     """`table` may be a result of `infer`, and need not have all inputs if it names them."""
     if isinstance(table, xr.Dataset) and "samples" in table and "draw" in table.dims:
+        if not table.attrs.get("consistent", True):
+            text = "These samples do not explain their measurements, so do not rely on this answer."
+            warn("inconsistent-measurements", text)
         table = table["samples"]
     if isinstance(table, xr.DataArray) and {*table.dims} == {"chain", "draw", "input"}:
         table = samples_table(table, inputs.labels_by_name)
@@ -69,12 +73,16 @@ def check_lacking(
     wanted: Collection[str], columns: Collection[str], unused: Collection[str], source: str
 ) -> None:
     """Refuse an `unused` column that seems to be a lacking one of the `wanted`, misspelt."""
-    lacking = {name.lower(): name for name in wanted if name not in columns}
+
+    def bare(name: str) -> str:
+        return re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", name).lower()
+
+    lacking = {bare(name): name for name in wanted if name not in columns}
     for column in unused:
-        for near in get_close_matches(column.lower(), lacking, n=1, cutoff=0.75):
+        for near in get_close_matches(bare(column), lacking, n=1, cutoff=0.75):
             raise InputError(
                 f"{source} has the column {column!r}, and lacks {lacking[near]!r}. If they are the "
-                "same, rename the column. If not, leave it out."
+                "same, and in the same unit, rename the column. If not, leave it out."
             )
 
 

@@ -80,6 +80,11 @@ def test_mistakes_are_refused_and_no_file_is_lost(folder, beam_model):
     assert pd.read_csv("t.csv").equals(TESTS)
     Path("t.csv").write_text("load,sag\n12,broke\n")
     assert "line 2, column 'sag'" in refusal("infer", beam_model, "t.csv")
+    Path("t.csv").write_text("load (N),sag\n12,1\n")
+    Path("prior.toml").write_text('load = { law = "normal", mean = 20, std = 3, unit = "kN" }\n')
+    assert "is in N, and the model has 'load' in kN" in refusal(
+        "infer", beam_model, "t.csv", "--inputs", "prior.toml"
+    )
     save(beam_runs(40).rename(columns={"load": "lode"}), "s.csv")
     assert "'lode', and lacks 'load'" in refusal("propagate", beam_model, "--inputs", "s.csv")
     assert "--measured" in refusal("report", beam_model, "--error", "1")

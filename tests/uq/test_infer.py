@@ -124,6 +124,37 @@ def test_two_modes_get_their_weights(error):
     assert "Separate values of 'a'" in codes["not-identified"]
 
 
+def test_nine_narrow_modes_get_their_weights():
+    x = 2 * BOX[["a", "b"]] - 1
+    model = ConformalPCE([stats.uniform(-1, 2)] * 2).fit(x, (x**3 - x / 2).add_prefix("y "))
+    for values in flat(model.infer({"y a": 0, "y b": 0}, 1e-6)).T:
+        shares = np.histogram(values, [-1, -0.3, 0.3, 1])[0] / len(values)
+        np.testing.assert_allclose(shares, [0.25, 0.5, 0.25], atol=0.04)
+
+
+def test_too_many_modes_are_said_to_be_so():
+    x = pd.DataFrame(np.random.default_rng(0).uniform(-1, 1, (24, 6))).add_prefix("x")
+    model = ConformalPCE([stats.uniform(-1, 2)] * 6).fit(x, (x**2).add_suffix(" squared"))
+    assert "not-converged" in said(model.infer, [0.25] * 6, 0.01)[1]
+
+
+def test_many_tests_do_not_tell_apart_what_the_simulator_cannot():
+    own = inference.DEVELOPMENT["truss"]._replace(tests=60)  # Only a product of the two matters.
+    rng = np.random.default_rng(0)
+    found = inference.inferred(inference.fitted(own, rng), *own.campaign(rng)[1:])
+    assert np.log(flat(found)).std(axis=0).min() > 0.8 * 0.1 / np.sqrt(2)
+
+
+def test_a_misfit_is_not_put_down_to_the_surrogate():
+    model = ConformalPCE([stats.uniform()] * 3).fit(BOX, np.exp(BOX.a * BOX.load) + np.sin(BOX.b))
+    load = np.linspace(0.05, 0.95, 30)
+    tests = {"b": 0.5, "load": load, "y": np.exp(0.3 * load) + np.sin(0.5) + 0.1 * np.cos(9 * load)}
+    found, codes = said(model.infer, tests, 0.01)
+    assert "inconsistent-measurements" in codes
+    assert "surrogate-error" not in codes
+    assert "inconsistent-measurements" in said(model.suggest, 1, inputs=found)[1]
+
+
 def test_a_thin_bent_ridge_is_sampled_along_its_length():
     model = ConformalPCE([stats.uniform(1, 2)] * 2).fit(x := 1 + 2 * BOX[["a", "b"]], x.a * x.b)
     found, codes = said(model.infer, [3.0], 0.003)
@@ -155,12 +186,24 @@ def test_a_label_is_inferred_and_goes_on_as_a_label():
     assert model.propagate(found)["mean"][1] == pytest.approx(shares @ [0, 1, 2], abs=0.01)
 
 
+def along_time(model):
+    runs = replace(model._model.runs, quantities=(Quantity("v", axis="time"),))
+    return model._adopt(replace(model._model, runs=runs))
+
+
+def test_the_error_of_interpolation_counts():
+    times, between = np.arange(1, 9), np.arange(1.5, 8)
+    y = pd.DataFrame(np.outer(3 + X.a, np.sin(times)), columns=[f"v {t}" for t in times])
+    model = along_time(ConformalPCE([stats.norm()]).fit(X[["a"]], y))
+    found = model.infer({"time": between, "v": 3.5 * np.sin(between)}, 1e-3)
+    assert found.consistent
+    assert found.parameter[0, 0] < 0.5 < found.parameter[0, 2]
+
+
 def test_a_curve_may_be_measured_between_its_places():
     times = np.arange(1, 7)
     y = pd.DataFrame(np.outer(X.a, times) + X.b.values[:, None], columns=[f"v {t}" for t in times])
-    model = ConformalPCE([stats.norm()] * 2, reduce=True).fit(X[["a", "b"]], y)
-    runs = replace(model._model.runs, quantities=(Quantity("v", axis="time"),))
-    model._model = replace(model._model, runs=runs)
+    model = along_time(ConformalPCE([stats.norm()] * 2, reduce=True).fit(X[["a", "b"]], y))
     long = xr.Dataset({"v": ("time", [1.0, 1.9, 3.1])}, {"time": [1, 2.5, 5.25]})
     rows = np.column_stack([long.time, np.ones(3)])
     assert_normal(model.infer(long, 0.2), *conditioned(np.eye(2), rows, long.v.values, [0.04] * 3))
@@ -196,7 +239,7 @@ def test_outputs_that_share_their_error_do_not_average_it_away(rough):
 
 def test_intervals_hold_where_those_of_an_exact_surrogate_do_not():
     own = inference.DEVELOPMENT["franke"]
-    (held, _, flagged), (naive, _, _) = np.mean(
+    (held, _, flagged), (naive, _, _), _ = np.mean(
         [inference.trial(own, s) for s in range(100, 108)], 0
     )
     assert held >= 0.75 > 0.5 >= naive
@@ -247,7 +290,7 @@ def test_the_likelihood_is_that_of_a_normal_vector():
 )
 def test_measurements_that_nothing_explains_are_flagged(boxed, tests, words):
     found, codes = said(boxed.infer, tests, 0.02)
-    assert found.consistent is False
+    assert not found.consistent
     assert words in codes["inconsistent-measurements"]
 
 
@@ -284,6 +327,10 @@ def test_a_sampler_that_cannot_move_says_so(model, monkeypatch):
     [
         (({"w": 1.0},), "no column for an output"),
         (({"lod": 1.0, "u": 1.0},), "the column 'lod', and lacks 'load'"),
+        (({"load (kN)": 1.0, "u": 1.0},), "and lacks 'load'"),
+        (({"u (mm)": 1.0},), "and lacks 'u'"),
+        ((pd.Series([1.0, 2.0], name="w"),), "no column for an output"),
+        (({"u": np.ma.masked_all(2)},), "0 measured values"),
         (({"u +": 1.0},), "no output and no expression"),
         (({"u": ["1", "high"]},), "'high', which is not a number"),
         (({"u": [np.inf]},), "holds inf"),
@@ -306,11 +353,12 @@ def test_bad_input_is_refused(model, arguments, words):
         model.infer(*arguments)
 
 
-def test_arviz_reads_the_dataset(found):
+def test_arviz_reads_the_dataset(found, tmp_path):
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
 
-    summary = arviz.summary(found, var_names="samples", round_to=6)
+    found.to_netcdf(tmp_path / "found.nc")
+    summary = arviz.summary(xr.load_dataset(tmp_path / "found.nc"), var_names="samples", round_to=6)
     np.testing.assert_allclose(summary["mean"], flat(found).mean(axis=0), atol=1e-5)
     assert (summary.r_hat < 1.01).all()
     assert (summary.ess_bulk > 1000).all()

@@ -20,10 +20,11 @@ from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.errors import Answer, InputError, check_share, counted
 from cpce_flow.formats.labels import code_labels
-from cpce_flow.formats.names import as_text, match_columns
+from cpce_flow.formats.names import as_text, match_columns, without_unit
 from cpce_flow.formats.printing import records_csv, records_json, text_table
 from cpce_flow.formats.read import open_table, refuse_unread
 from cpce_flow.formats.table import Table, check_size
+from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.report.words import level_text, percentage
 from cpce_flow.uq.inference.measured import Measurements, read_heading, usable_names
 from cpce_flow.uq.inference.posterior import SAMPLES, Posterior
@@ -60,7 +61,7 @@ def infer_file(
     if form == "table":
         return "\n".join([*_tables(found, posterior), found.assumption])
     blank = dict.fromkeys(["statistic", "input", "output", "label", *BOUNDS])
-    blank |= {"level": found.level, "consistent": found.consistent}
+    blank |= {"level": found.level, "consistent": bool(found.consistent)}
     records = [blank | record for record in _records(found, posterior)]
     if form == "csv":
         return records_csv(records)
@@ -98,11 +99,26 @@ def _columns(model: TableModel, scope: Scope, table: Table) -> dict[str, int]:
     found = match_columns(table, sorted(usable_names(scope)))
     for name, column in found.items():
         model.origin.check_unit(table, name, column)
+        _check_heading(scope, table, name, column)
     known = {column: name for name, column in found.items()}
     names = [known.get(n, name) for n, name in enumerate(table.names)]
     measured = read_heading(scope, list(filter(None, names)), table.source)[1]
     used = {*scope.scenario.names, *(name for each in measured for name in (each.name, each.axis))}
     return {name: n for n, name in enumerate(names) if name in used}
+
+
+def _check_heading(scope: Scope, table: Table, name: str, column: int) -> None:
+    """Refuse a heading with another unit than the one that was declared for this name."""
+    scenario, heading = scope.scenario, table.names[column]
+    units = {name: unit_of(own) for name, own in scenario.distributions.items()}
+    for each in scenario.model.runs.quantities:
+        units |= {each.name: each.unit, each.axis: each.axis_unit}
+    written = heading.removeprefix(without_unit(heading)).strip()[1:-1]
+    if written and heading != name and units.get(name) not in (None, "", written):
+        raise InputError(
+            f"{table.source}: {table.label(column)} is in {written}, and the model has {name!r} in "
+            f"{units[name]}. Convert it, or mend the heading."
+        )
 
 
 def _read_errors(texts: Sequence[str]) -> dict[Any, str]:

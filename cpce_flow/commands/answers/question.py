@@ -247,6 +247,8 @@ def _read_samples(model: TableModel, source: str, reading: Reading, wanted: set[
                     "limit. Give a random part of its rows, or the inputs' distributions."
                 )
     x = np.concatenate(parts)
+    if not all(model.inputs[j] in model.constants for j in absent):
+        x[:, absent] = np.nan  # Beside other lacking inputs, a constant one need not join the rows.
     if gaps:
         warn(
             "missing-values",

@@ -22,6 +22,8 @@ _UNLIKELY = 0.02
 _FARTHEST = 4.0
 # With an inferred error, they are so if an output is missed by this many times its spread.
 _MOST_SPREADS = 2.0
+# They are so too if they put the factor on the surrogate's error beyond this normal score.
+_WORST_SURROGATE = 3.0
 # An input lies at the edge if its median is beyond this normal score of its prior.
 _EDGE_SCORE = 2.33
 # It does so too if its bar ends nearer to the prior's end than this share of its own width.
@@ -32,6 +34,8 @@ _UNMOVED = 0.8
 _TOGETHER = 0.3
 # The sampler has not converged if fewer samples than this are effective.
 _FEWEST_EFFECTIVE = 200
+# If it got down to fewer particles than this at any step, it may have lost a mode.
+_NARROW = 60
 
 
 class Remark(NamedTuple):
@@ -44,6 +48,7 @@ class Checks:
     likelihood: Likelihood
     error: SurrogateError
     z: np.ndarray
+    narrowest: float  # as in `Bridge`
 
     def remarks(self) -> Iterator[Remark]:
         """The gravest comes first."""
@@ -57,7 +62,8 @@ class Checks:
             yield Remark(
                 "not-converged",
                 f"The sampler has not converged: its {len(self.z):,} samples are worth only "
-                f"{self.effective_count:.0f}. Fix the inputs that you know, or narrow the prior.",
+                f"{self.effective_count:.0f}, and some values that fit may be lacking. Fix the "
+                "inputs that you know, or narrow the prior.",
             )
         yield from self._of_identification()
         yield from self._of_edges()
@@ -90,7 +96,8 @@ class Checks:
 
     @cached_property
     def effective_count(self) -> float:
-        return effective_count(self.z)
+        """The last moves hide a mode that was lost on the way, so a narrow pass there counts."""
+        return self.narrowest if self.narrowest < _NARROW else effective_count(self.z)
 
     @cached_property
     def _names(self) -> np.ndarray:
@@ -160,7 +167,9 @@ class Checks:
         of_errors = z[:, self.likelihood.prior.width :]
         squares = self.error.squares(residuals, deviations, factors(z))[0]
         freedom = residuals.shape[1] + of_errors.shape[1]
-        if stats.chi2.sf(squares + np.vecdot(of_errors, of_errors), freedom).mean() < _UNLIKELY:
+        chance = stats.chi2.sf(squares + np.vecdot(of_errors, of_errors), freedom).mean()
+        # A misfit must not be put down to a surrogate that is many times worse than its runs show.
+        if chance < _UNLIKELY or np.median(z[:, -1]) > _WORST_SURROGATE:
             yield "taken together, they are missed by more than their errors allow"
 
     def _of_far_inputs(self) -> Iterator[str]:
@@ -250,7 +259,7 @@ class Checks:
         z, offsets = self.some, self.predictions - self.predictions.mean(axis=0)
         deviations = self.likelihood.deviations(z)
         whole = np.median(np.sum((offsets / deviations) ** 2, axis=1))
-        left = np.median(self.error.squares(offsets, deviations, factors(z))[0])
+        left = np.median(self.error.squares(offsets, deviations, np.ones(len(z)))[0])
         return float((whole - left) / max(whole, 1))
 
 

@@ -22,14 +22,13 @@ from scipy.spatial import KDTree, distance
 from sklearn.utils.extmath import randomized_svd
 
 from cpce_flow.errors import InputError
-from cpce_flow.expressions.evaluation import REDUCTIONS
 from cpce_flow.inputs.sampling import InputMap
 from cpce_flow.model.paths import At
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.inference.measured import Measurements
 from cpce_flow.uq.plans import smooth_map
-from cpce_flow.uq.systems.derived import Formula, Joint, undefined
+from cpce_flow.uq.systems.derived import Joint, undefined
 from cpce_flow.uq.systems.scope import Values
 
 # Σ is learnt at this many particles, each with that many of the draws.
@@ -195,15 +194,25 @@ class Likelihood:
         parts = z[rng.choice(len(z), (count, per_part), replace=False)]
         errors = np.concatenate([self._errors(part, k, rng) for k, part in enumerate(parts)])
         errors *= _CAUTION
-        squares = np.mean(errors**2, axis=2)
-        units = np.sqrt(np.median(squares + self.deviations(np.concatenate(parts)) ** 2, axis=0))
+        squares, places = np.mean(errors**2, axis=2), np.concatenate(parts)
+        units = np.sqrt(np.median(squares + self.deviations(places) ** 2, axis=0))
         sizes = np.sqrt(np.mean(squares / units**2, axis=1))
         limit = max(np.quantile(sizes, _USUAL), 1.0)
         errors *= (limit / np.maximum(sizes, limit))[:, None, None] / units[:, None]
         table = np.concatenate(errors.mT) / np.sqrt(len(errors) * _DRAWS_AT_EACH)
+        table = np.vstack([table, self._interpolation_errors(places) / units])
+        table = np.vstack(
+            [table, _attenuation(places, self.predictions(places) / units, table, self.prior.width)]
+        )
         _, lengths, directions = randomized_svd(table, _RANK, n_iter=3, random_state=0)
         root, variances = (directions.T * lengths)[:, lengths > 0.03], np.vecdot(table.T, table.T)
         return SurrogateError(units, root, (1 + _INDEPENDENT) * variances - np.vecdot(root, root))
+
+    def _interpolation_errors(self, z: np.ndarray) -> np.ndarray:
+        """Between a curve's places, a cubic is taken to err by what it adds to a straight line."""
+        straight = [partial(formula, count=2) for formula in self._formulas[0]]
+        found = self._at_tests(z, partial(self.joint.estimate, straight))[..., 0]
+        return np.asarray((found - self.predictions(z)) / np.sqrt(len(z)))
 
     def _errors(self, z: np.ndarray, part: int, rng: np.random.Generator) -> np.ndarray:
         """Some draws less the prediction, in shape (particles, values, draws)."""
@@ -241,7 +250,7 @@ class Likelihood:
         return np.concatenate(found, axis=1).swapaxes(0, 1)
 
     @cached_property
-    def _formulas(self) -> tuple[list[Formula], np.ndarray]:
+    def _formulas(self) -> tuple[list[Callable[..., np.ndarray]], np.ndarray]:
         """One for each column and place on a curve, and which of them each measured value has."""
         measured = self.measured
         pairs = np.column_stack([measured.column, measured.place])
@@ -272,10 +281,27 @@ def factors(z: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(1 - _UNSURE + _UNSURE * np.exp(_UNSURE_SPREAD * z[:, -1])))
 
 
-def _value(name: str, place: float, values: Values) -> np.ndarray:
+def _attenuation(z: np.ndarray, values: np.ndarray, errors: np.ndarray, width: int) -> np.ndarray:
+    """Further errors, which take away what the surrogate tells of θ by less than its own error.
+
+    Such an effect may be a mere error of the fit, as when it tells two factors of a product apart.
+    Many tests would add it up to a false certainty. So along each principal effect, the error may
+    be as large as it is in all values together, unless the effect is far larger.
+    """
+    scores, values = z[:, :width] - z[:, :width].mean(axis=0), values - values.mean(axis=0)
+    _, effects, patterns = np.linalg.svd(np.linalg.lstsq(scores, values)[0], full_matrices=False)
+    sizes = np.abs(patterns) @ np.linalg.norm(errors, axis=0)
+    return np.asarray((sizes**2 / (np.hypot(sizes, effects) + 1e-300))[:, None] * patterns)
+
+
+def _value(name: str, place: float, values: Values, count: int = 4) -> np.ndarray:
+    """A curve is interpolated through `count` places around the wanted one."""
     found = values[name]
-    if name in values.scope.axes:
-        found = REDUCTIONS["at"](values.scope.axes[name], found, np.array(place))
+    if (axis := values.scope.axes.get(name)) is not None:
+        first = max(min(int(np.searchsorted(axis, place)) - count // 2, len(axis) - count), 0)
+        near = axis[first : first + count]
+        weights = [np.prod((place - (rest := near[near != own])) / (own - rest)) for own in near]
+        found = np.tensordot(weights, found[first : first + count], 1)
     if np.isnan(found).any():
         raise undefined(name, values.scope, values.x, np.isnan(found))
     return found

@@ -91,6 +91,7 @@ def read_heading(scope: Scope, names: Sequence[str], source: str) -> tuple[Scope
             try:
                 scope = scope.with_quantity(name, name)
             except InputError as error:
+                check_lacking(sorted(results), names, [name], source)
                 raise InputError(
                     f"{source} has the column {name!r}, which is no output and no expression. "
                     f"Rename it, or leave it out. {error}"
@@ -140,16 +141,19 @@ def _as_table(measured: Any, scope: Scope) -> pd.DataFrame:
     outputs = list(scope.outputs)
     if isinstance(measured, xr.DataArray) and "output" in measured.dims:
         measured = measured.drop_vars([*measured.coords.keys() - {"output"}]).to_dataset("output")
-    if isinstance(measured, xr.DataArray | pd.Series) and measured.name in scope.known:
-        measured = measured.to_frame() if isinstance(measured, pd.Series) else measured.to_dataset()
+    if isinstance(measured, xr.DataArray) and measured.name is not None:
+        measured = measured.to_dataset()
+    if isinstance(measured, pd.Series):
+        is_row = (
+            all(isinstance(k, str) for k in measured.index) and measured.name not in scope.known
+        )
+        measured = measured.to_dict() if is_row else measured.to_frame()
     if isinstance(measured, xr.Dataset) and measured.dims:
         table = measured.to_dataframe().reset_index()
         return table.drop(columns=[d for d in measured.dims if d not in usable_names(scope)])
-    if isinstance(measured, pd.Series) and all(isinstance(k, str) for k in measured.index):
-        measured = measured.to_dict()
     try:
         if isinstance(measured, Mapping):
-            each = {name: np.asarray(own)[()] for name, own in measured.items()}
+            each = {name: np.asanyarray(own)[()] for name, own in measured.items()}
             is_one = not any(map(np.ndim, each.values()))
             measured = pd.DataFrame([each] if is_one else each)
         if isinstance(measured, pd.DataFrame) and any(isinstance(c, str) for c in measured.columns):

@@ -42,6 +42,7 @@ class Posterior:
     likelihood: Likelihood
     error: SurrogateError
     z: np.ndarray  # (samples, scores), one chain after another
+    narrowest: float  # as in `Bridge`
 
     @classmethod
     @one_thread()
@@ -52,19 +53,20 @@ class Posterior:
                 "The prior needs distributions, and not samples. To add tests to earlier ones, put "
                 "them all in one table: they share the surrogate's error."
             )
-        seed, old = scenario.model.settings.seed, None
+        seed, old, narrowest = scenario.model.settings.seed, None, np.inf
         with progress("stages of the sampler", _MOST_ROUNDS + 1) as advance:
             likelihood, rng = Likelihood.of(measured), np.random.default_rng([seed, 11])
             z = rng.standard_normal((SAMPLES // 2, likelihood.width))
             for done in range(_MOST_ROUNDS):
                 new = likelihood.surrogate_error(z, np.random.default_rng([seed, 12]))
-                z, steps = bridge(z, partial(likelihood.logs, [old, new]), rng)
+                z, steps, count = bridge(z, partial(likelihood.logs, [old, new]), rng)
+                narrowest = min(narrowest, count)
                 old, is_settled = new, done > 0 and steps == 1
                 advance(_MOST_ROUNDS - done if is_settled else 1)
                 if is_settled:
                     break
             z = mixed(z.repeat(2, axis=0), partial(likelihood.logs, [new]), _WANTED, rng)
-        return cls(likelihood, new, z)
+        return cls(likelihood, new, z, narrowest)
 
     @property
     def scenario(self) -> Scenario:
@@ -81,7 +83,7 @@ class Posterior:
 
     @cached_property
     def checks(self) -> Checks:
-        return Checks(self.likelihood, self.error, self.z)
+        return Checks(self.likelihood, self.error, self.z, self.narrowest)
 
     @property
     def verdict(self) -> str:
@@ -141,7 +143,7 @@ class Posterior:
             variables["error"] = ("output", "bound"), list(errors.values()), about
             coords["output"] = list(errors)
         attrs = {
-            "consistent": self.checks.is_consistent,
+            "consistent": int(self.checks.is_consistent),  # NetCDF cannot store True.
             "level": float(level),
             "effective_samples": round(self.checks.effective_count),
             "guarantee": "none",

@@ -25,8 +25,12 @@ _MOST_STEPS = 80
 _JUMPS = 0.4
 # The size of the other moves is tuned so that this share is accepted.
 _ACCEPTED = 0.35
-# The mixture has at most this many fitted components, and a wide one with that weight.
-_MOST_COMPONENTS, _WIDE = 16, 0.05
+# The mixture has up to this many components, or that many if the modes need them.
+_USUAL_COMPONENTS, _MOST_COMPONENTS = 16, 100
+# A particle belongs to a further mode if its squared distance, for each score, is about this.
+_FAR = 10.0
+# One more component is wider than all particles together, and has this weight.
+_WIDE = 0.05
 # The effective number of samples is judged by the means of this many batches.
 _BATCHES = 40
 
@@ -34,12 +38,15 @@ _BATCHES = 40
 Logs = Callable[[np.ndarray], np.ndarray]
 
 
-def bridge(z: np.ndarray, logs: Logs, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-    """Carry particles from the posterior of the first of two likelihoods to that of the second.
+class Bridge(NamedTuple):
+    z: np.ndarray
+    steps: int
+    narrowest: float  # the fewest particles on the way that were effective, or that a mode had
 
-    It also returns the number of steps that this took.
-    """
-    walk, share, steps = _Walk(z, logs, rng), 0.0, 0
+
+def bridge(z: np.ndarray, logs: Logs, rng: np.random.Generator) -> Bridge:
+    """Carry particles from the posterior of the first of two likelihoods to that of the second."""
+    walk, share, steps, narrowest = _Walk(z, logs, rng), 0.0, 0, np.inf
     while share < 1:
         gains, left, steps = walk.values[1] - walk.values[0], 1 - share, steps + 1
         gains = gains.reshape(CHAINS, -1)
@@ -47,14 +54,16 @@ def bridge(z: np.ndarray, logs: Logs, rng: np.random.Generator) -> tuple[np.ndar
         walk.resample(special.softmax(step * gains, axis=1))
         share = 1.0 if step == left else share + step
         walk.move(np.array([1 - share, share]), renewal=0.6, most=10)
-    return walk.z, steps
+        narrowest = min(narrowest, effective_count(walk.z), len(z) / walk.n_components)
+    return Bridge(walk.z, steps, narrowest)
 
 
 def mixed(z: np.ndarray, logs: Logs, wanted: float, rng: np.random.Generator) -> np.ndarray:
     """Move particles under one likelihood until `wanted` are effective, or that seems hopeless."""
     walk = _Walk(z, logs, rng)
-    for _ in range(6):
-        walk.move(np.ones(1), renewal=1.5, most=12)
+    for _ in range(3):
+        # Only jumps set the weights of the modes right, so only they count.
+        walk.move(np.ones(1), renewal=3.0, most=30, only_jumps=True)
         if effective_count(walk.z) >= wanted:
             break
     return walk.z
@@ -77,6 +86,19 @@ def _longest_step(gains: np.ndarray, left: float) -> float:
     return left if surplus(0) >= 0 else left * 0.5 ** optimize.brentq(surplus, 0, 900, xtol=0.02)
 
 
+def _cells(u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each point's nearest seed. Seeds are drawn as in k-means++, until no point lies far off."""
+    count, width = u.shape
+    usual = np.clip(count / (3 * (width + 2) ** 2), 2, _USUAL_COMPONENTS)
+    cells, squares = np.zeros(count, dtype=int), np.sum((u - u[0]) ** 2, axis=1)
+    for cell in range(1, _MOST_COMPONENTS):
+        if not squares.any() or (cell >= usual and squares.max() < _FAR * (width + 5)):
+            break
+        new = np.sum((u - u[rng.choice(count, p=squares / squares.sum())]) ** 2, axis=1)
+        cells[new < squares], squares = cell, np.minimum(new, squares)
+    return cells
+
+
 class _Mixture(NamedTuple):
     weights: np.ndarray  # (components,)
     means: np.ndarray  # (components, scores)
@@ -84,14 +106,15 @@ class _Mixture(NamedTuple):
 
     @classmethod
     def fit(cls, z: np.ndarray, rng: np.random.Generator) -> "_Mixture":
-        """A few steps of expectation maximisation, from the cells around random particles."""
-        count = int(np.clip(len(z) / (3 * (z.shape[1] + 2) ** 2), 2, _MOST_COMPONENTS))
-        seeds = z[rng.choice(len(z), count, replace=False)]
-        nearest = np.argmin(((z - seeds[:, None]) ** 2).sum(axis=2), axis=0)
-        found = cls._of_shares(z, np.eye(count)[:, nearest])
+        """A few steps of expectation maximisation, from cells that keep separate modes apart."""
+        # The spacing of sorted values shows the width of one mode, however far apart modes lie.
+        spacings = np.diff(np.sort(z, axis=0)[:: len(z) // 100], axis=0)
+        widths = 30 * np.median(spacings, axis=0) + 1e-9 * z.std(axis=0) + 1e-15
+        cells = _cells(z / widths, rng)
+        found = cls._of_shares(z, np.eye(cells.max() + 1)[:, cells], widths)
         for _ in range(4):
-            found = cls._of_shares(z, special.softmax(found.logs(z), axis=0))
-        whole = cls._of_shares(z, np.ones((1, len(z))))
+            found = cls._of_shares(z, special.softmax(found.logs(z), axis=0), widths)
+        whole = cls._of_shares(z, np.ones((1, len(z))), widths)
         return cls(
             np.append((1 - _WIDE) * found.weights, _WIDE),
             np.vstack([found.means, whole.means]),
@@ -99,16 +122,16 @@ class _Mixture(NamedTuple):
         )
 
     @classmethod
-    def _of_shares(cls, z: np.ndarray, shares: np.ndarray) -> "_Mixture":
-        """A component with too few particles for a covariance is dropped."""
-        totals = shares.sum(axis=1)
-        kept = totals >= min(5 * z.shape[1], totals.max())
-        shares, totals = shares[kept] / totals[kept, None], totals[kept]
-        offsets = z - (means := shares @ z)[:, None]
-        covariances = offsets.mT * shares[:, None] @ offsets
+    def _of_shares(cls, z: np.ndarray, shares: np.ndarray, widths: np.ndarray) -> "_Mixture":
+        """A component with too few particles for a covariance leans on the `widths`."""
+        shares = shares[shares.sum(axis=1) > 0.5]
+        totals = shares.sum(axis=1, keepdims=True)
+        offsets = z - (means := shares @ z / totals)[:, None]
+        lacking = np.maximum(4 * z.shape[1] - totals, 0)
+        covariances = offsets.mT * (shares / (totals + lacking))[:, None] @ offsets
         diagonals = np.einsum("kii->ki", covariances)
-        diagonals += 1e-12 * diagonals + 1e-12 * z.var(axis=0) + 1e-30
-        return cls(totals / totals.sum(), means, np.linalg.cholesky(covariances))
+        diagonals += 1e-12 * diagonals + (1e-12 + lacking / (totals + lacking)) * widths**2
+        return cls(totals[:, 0] / totals.sum(), means, np.linalg.cholesky(covariances))
 
     def logs(self, z: np.ndarray) -> np.ndarray:
         """Each component's log-density with its weight, in shape (components, points)."""
@@ -129,6 +152,7 @@ class _Walk:
 
     def __init__(self, z: np.ndarray, logs: Logs, rng: np.random.Generator) -> None:
         self.z, self.values, self._logs, self._rng, self._size = z, logs(z), logs, rng, 0.8
+        self.n_components = 1  # of the last mixture
 
     def resample(self, weights: np.ndarray) -> None:
         numbers = np.arange(weights.size).reshape(weights.shape)
@@ -136,12 +160,15 @@ class _Walk:
         rows = np.concatenate([resampled(own, masses, len(own)) for own, masses in pairs])
         self.z, self.values = self.z[rows], self.values[:, rows]
 
-    def move(self, powers: np.ndarray, renewal: float, most: int) -> None:
+    def move(
+        self, powers: np.ndarray, renewal: float, most: int, *, only_jumps: bool = False
+    ) -> None:
         """Make up to `most` moves under the likelihoods to these `powers`.
 
         They end when each particle has come as far as `renewal` fresh draws would take it.
         """
         rng, mixture = self._rng, _Mixture.fit(self.z, self._rng)
+        self.n_components = len(mixture.weights)
 
         def ratios(z: np.ndarray, values: np.ndarray) -> np.ndarray:
             return powers @ values - np.vecdot(z, z) / 2 - np.logaddexp.reduce(mixture.logs(z))
@@ -156,5 +183,6 @@ class _Walk:
             self.values = np.where(taken, values, self.values)
             current = np.where(taken, offered, current)
             self._size = min(self._size * np.exp(2 * (taken[~jumps].mean() - _ACCEPTED)), 0.99)
-            if (renewal := renewal - np.mean(taken * (1 - np.sqrt(1 - sizes**2)))) <= 0:
+            lengths = jumps if only_jumps else 1 - np.sqrt(1 - sizes**2)
+            if (renewal := renewal - np.mean(taken * lengths)) <= 0:
                 return
