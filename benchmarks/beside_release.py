@@ -44,10 +44,10 @@ while sys.stdin.buffer.peek(1):
 
 
 @contextmanager
-def versions():
+def versions(release=RELEASE):
     """For today's source and the release's, the options of a process that imports it."""
     with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "cpce_flow"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", release, "cpce_flow"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         kept = {key: value for key, value in os.environ.items() if "BYTECODE" not in key}
         yield [{"cwd": place, "env": kept | {"PYTHONPATH": str(place)}} for place in (ROOT, old)]

@@ -48,11 +48,12 @@ CODES = {
             column-role columns-by-position contradicted-bar curve-end damaged-store
             dependent-inputs disk-space duplicate-runs earlier-release encoding extrapolated
             few-values goal grid grouped-runs inconsistent-measurements inferred-distributions
-            input-not-in-runs labels missing-values no-safe-design not-converged not-identified
-            open-design paired-rows prior-edge remote-answer replaced-correlation report
-            rounded-input seen-runs slow-fit study-file study-method summary-row surrogate-error
-            table-layout template too-few-runs unbounded-intervals unfinished units unlike-results
-            unsaved-distribution unused-column upgraded-store wide-band withheld-indices
+            input-not-in-runs labels missing-values no-interval no-safe-design not-converged
+            not-identified open-design paired-rows prior-edge remote-answer replaced-correlation
+            report rounded-input seen-runs slow-fit study-file study-method summary-row
+            surrogate-error table-layout template too-few-runs unbounded-intervals unfinished units
+            unlike-results unsaved-distribution unused-column upgraded-store wide-band
+            withheld-indices
         """,
     }.items()
     for code in codes.split()

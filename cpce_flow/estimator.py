@@ -222,6 +222,15 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         x = self._points(X)
         return self._model.runs.like_y(self._model.predict(x))
 
+    def gradient(self, X: ArrayLike) -> np.ndarray:
+        """The exact derivatives of `predict`, and NaN for an input that has labels.
+
+        The shape is (points, inputs), or (points, outputs, inputs) for a 2-D `y`. The inputs are in
+        the model's order, whatever the order of the columns of `X`.
+        """
+        x = self._points(X)
+        return np.moveaxis(self._model.runs.like_y(self._model.gradient(x)), 1, -1)
+
     def predict_interval(
         self,
         X: ArrayLike,
@@ -440,7 +449,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         xarray.Dataset
             `samples(chain, draw, input)`, `parameter(input, bound)` and, if it was inferred,
-            `error(output, bound)`. If the attribute `consistent` is false, no inputs explain the
+            `error(output, bound)`. The attribute `consistent` is 0 if no inputs explain the
             measurements. `propagate`, `suggest` and `optimize` take the dataset as their `inputs`.
 
         Examples
@@ -449,7 +458,7 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> X = pd.DataFrame(np.random.default_rng(0).uniform(1, 3, (30, 2)), columns=["k", "load"])
         >>> model = ConformalPCE([stats.uniform(1, 2)] * 2).fit(X, (X.load / X.k).rename("sag"))
         >>> found = model.infer({"load": [1.5, 2.5], "sag": [0.76, 1.24]}, error=0.01)
-        >>> found.consistent, round(found.parameter.sel(input="k", bound="estimate").item(), 1)
+        >>> bool(found.consistent), round(found.parameter.sel(input="k", bound="estimate").item(), 1)
         (True, 2.0)
         """
         return infer(self._for_statistics(), measured, error, self._inputs(inputs), level)
@@ -459,6 +468,18 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from cpce_flow.model.saved import folder  # Zarr is slow to import.
 
         folder.save(self._fitted_model(), Path(path))
+
+    def export(self, path: str | PathLike[str], level: float = 0.9) -> None:
+        """Write the model as a C99 file, such as ``beam.c``, and its header beside it.
+
+        They give ``beam_predict``, ``beam_interval`` at this level, and ``beam_gradient``. Methods
+        other than the default, "split", "jackknife+" and "cv+" get no interval. It replaces an
+        earlier export and nothing else.
+        """
+        from cpce_flow.model.export.files import export  # Jinja is seldom needed.
+
+        self._fitted_model().remind(Answer.INTERVALS)
+        export(self._model, Path(path), level)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

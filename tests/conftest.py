@@ -31,6 +31,8 @@ LONGEST = [
     "commands/test_public_data.py",
     "estimator/test_guarantees.py",
     "model/test_model.py",
+    "model/test_export.py",
+    "uq/test_infer.py",
     "execution/slurm/test_site_faults.py",
     "execution/slurm/test_worker_jobs.py",
     "campaign/test_on_slurm.py",

@@ -5,7 +5,8 @@ Its fenced blocks are taken in order:
 - `console`: each line after `$` is run, and must print the lines that are shown below it.
 - `python`: is run, with the variables of the earlier ones. It must print a `text` block that
   comes straight after it.
-- `toml` or `py` whose first line is a comment with a file's name: is saved under that name.
+- `toml`, `py`, `c` or `fortran` whose first line is a comment with a file's name: is saved
+  under that name.
 - `sh` that is just `pip install ./FOLDER`: puts that folder on Python's path, and installs nothing.
 
 A page may leave out lines, and `...` stands for any part of one. The last digits differ between
@@ -82,7 +83,7 @@ def steps(page):
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec(text, variables)
             yield text, shown, printed.getvalue()
-        elif name := re.match(r"# (\S+\.(toml|py))\n", text):
+        elif name := re.match(r"(?:#|//|!) (\S+\.(toml|py|c|f90))\n", text):
             Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(name[1]).write_text(text, encoding="utf-8")
         elif name := re.fullmatch(r"pip install (\./\S+)\n", text):

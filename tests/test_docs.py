@@ -62,6 +62,8 @@ def follow_in_a_fork():
 def test_the_examples_run(page, tmp_path, follow_in_a_fork):
     if "apt install ngspice" in (text := page.read_text(encoding="utf-8")):
         require("ngspice")
+    for compiler in re.findall(r"^\$ (gcc|gfortran) ", text, re.M):
+        require(compiler)
     is_tutorial = page.parent.name == "tutorials"  # Those start from nothing, as a new reader does.
     if not is_tutorial:
         for folder in "workflows", "cluster":

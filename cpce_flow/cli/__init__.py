@@ -26,6 +26,7 @@ _COMMANDS = [
     "suggest",
     "optimize",
     "infer",
+    "export",
     "init",
     "run",
     "submit",

@@ -11,6 +11,7 @@ point that leaves the band anywhere then beats as many runs as one that leaves a
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -34,6 +35,8 @@ _LEAVE_ONE_OUT_RUNS = 100
 _REFITTED_RUNS = 6_000
 # A larger score means that the fold saw nothing but zeros, and counts as infinite.
 _ENDLESS = 1e30
+# The upper bound is found as the lower one of the negated candidates.
+_SIGNS = 1.0, -1.0
 
 
 @dataclass(frozen=True)
@@ -172,18 +175,28 @@ def merged_bounds(
     `by_fold` has the centres and the scales, in shape (2, folds, points), and `labels` the fold of
     each score. Each bound has its own `scores`. A point with a candidate that is NaN gets NaN.
     """
+    found = []
+    for sign, (lists, depths) in zip(
+        _SIGNS, sorted_lists(units, labels, scores, ranks), strict=True
+    ):
+        levels, bounds = np.argsort(depths), np.empty((len(depths), by_fold.shape[2]))
+        work = np.empty(len(units)), np.empty(len(units), dtype=np.int64)
+        _lowest(by_fold, sign, lists, depths[levels], *work, bounds)
+        found.append(sign * bounds[levels.argsort()])
+    return tuple(found)
+
+
+def sorted_lists(
+    units: np.ndarray, labels: np.ndarray, scores: tuple[np.ndarray, np.ndarray], ranks: Ranks
+) -> Iterator[tuple[_Lists, np.ndarray]]:
+    """For each bound: the folds' scores from the outside in, and each level's weight to pass."""
     weights = np.ones(len(labels)) if ranks.weights is None else ranks.weights
     starts = np.append(0, np.bincount(labels, minlength=len(units)).cumsum())
     above = round(weights.sum()) - ranks.upper.astype(float)
-    depths, found = (above if ranks.absolute else ranks.lower - 1.0, above), []
-    for sign, own, depth in zip((1.0, -1.0), scores, depths, strict=True):
-        order, levels = np.lexsort([sign * own, labels]), np.argsort(depth)
-        lists = _Lists(sign * own[order], weights[order], starts, units)
-        bounds = np.empty((len(levels), by_fold.shape[2]))
-        work = np.empty(len(units)), np.empty(len(units), dtype=np.int64)
-        _lowest(by_fold, sign, lists, depth[levels] + SUMMED, *work, bounds)
-        found.append(sign * bounds[levels.argsort()])
-    return tuple(found)
+    depths = above if ranks.absolute else ranks.lower - 1.0, above
+    for sign, own, depth in zip(_SIGNS, scores, depths, strict=True):
+        order = np.lexsort([sign * own, labels])
+        yield _Lists(sign * own[order], weights[order], starts, units), depth + SUMMED
 
 
 @kernel

@@ -189,6 +189,11 @@ def gap_errors(training: Training, factors: FactorLevels) -> np.ndarray | None:
         return np.array([_midway_errors(training, *factor, n_folds) for factor in each])
 
 
+def gap_sizes(errors: Sequence[Any], levels: Sequence[float]) -> np.ndarray:
+    """The `gap_errors` of some functions at these levels, in shape (functions, factors, levels)."""
+    return np.apply_along_axis(lambda row: np.interp(levels, _SHARES, row), -1, np.array(errors))
+
+
 def gap_margins(
     factors: FactorLevels, errors: Sequence[Any], x: np.ndarray, levels: Sequence[float]
 ) -> np.ndarray:
@@ -196,9 +201,8 @@ def gap_margins(
 
     `errors` holds the `gap_errors` of each function. Those of the factors add in quadrature.
     """
-    sizes = np.apply_along_axis(lambda row: np.interp(levels, _SHARES, row), -1, np.array(errors))
     with np.errstate(over="ignore", invalid="ignore"):
-        margins = np.sqrt(sizes.mT**2 @ factors.gaps(x).T ** 2)
+        margins = np.sqrt(gap_sizes(errors, levels).mT ** 2 @ factors.gaps(x).T ** 2)
     refuse_overflow(x, np.isfinite(margins).all(axis=(0, 1)))
     return np.moveaxis(margins, 0, -1)
 

@@ -4,7 +4,7 @@
 was given, and for each output a surrogate, a calibrated conformal method and a posterior. It
 answers three kinds of question:
 
-- `predict` gives the surrogate's values. This is the cheap path.
+- `predict` gives the surrogate's values, and `gradient` their derivatives. This is the cheap path.
 - `intervals` gives conformal bounds around them, with the guarantee that holds at those points.
 - `paths` gives functions that the simulator might be. The error bars and the active learning of
   `uq/` are computed from these, and so rest on the model and have no guarantee.
@@ -83,6 +83,17 @@ class Model:
         prediction = self.transform.undo(self.outputs.predict(x))
         refuse_overflow(x, np.isfinite(prediction).all(axis=1))
         return prediction
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """The derivatives of `predict`, in shape (points, inputs, outputs). Labels have NaN."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = (
+                self.outputs.gradient(x) * self.transform.slope(self.outputs.predict(x))[:, None]
+            )
+        found[:, list(self.inputs.labels)] = 0
+        refuse_overflow(x, np.isfinite(found).all(axis=(1, 2)))
+        found[:, list(self.inputs.labels)] = np.nan
+        return found
 
     def intervals(
         self,

@@ -114,6 +114,10 @@ class Outputs(ABC):
     def predict(self, x: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """The derivatives of `predict`, in shape (points, inputs, outputs)."""
+
+    @abstractmethod
     def bounds(
         self,
         x: np.ndarray,

@@ -78,7 +78,7 @@ class Reduced(Outputs):
 
     @cached_property
     @one_thread()
-    def _weights(self) -> np.ndarray:
+    def weights(self) -> np.ndarray:
         """The means and then the loadings, in shape (1 + components, outputs)."""
         y = self.jackknife.y
         parts = (np.ascontiguousarray(y[:, block]) for block in blocks(y.shape[1], len(y)))
@@ -90,7 +90,11 @@ class Reduced(Outputs):
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._values(x) @ self._weights
+            return self._values(x) @ self.weights
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        each = (function.surrogate.gradient(x) for function in self.functions)
+        return np.asarray(np.stack([np.zeros(x.shape), *each], axis=-1) @ self.weights)
 
     def bounds(
         self,
@@ -111,7 +115,7 @@ class Reduced(Outputs):
         if not self.functions:
             return np.zeros((len(levels), len(x), len(self.cv_errors)))
         own = gap_margins(factors, [each.gap_errors for each in self.functions], x, levels)
-        return np.asarray(own @ np.abs(self._weights[1:]))
+        return np.asarray(own @ np.abs(self.weights[1:]))
 
     def cross_validated(self, x: np.ndarray, y: np.ndarray) -> CrossValidated:
         return self.jackknife.cross_validated(x, y)
@@ -121,7 +125,7 @@ class Reduced(Outputs):
         return [constant, *(function.expansion.get() for function in self.functions)]
 
     def terms(self) -> Terms:
-        (indices, coefficients), weights = common_terms(self._expansions()), self._weights.T
+        (indices, coefficients), weights = common_terms(self._expansions()), self.weights.T
         if len(weights) * len(indices) > _HELD_COEFFICIENTS:
             import dask.array  # It is slow to import.
 
@@ -131,11 +135,11 @@ class Reduced(Outputs):
     def sizes(self) -> tuple[np.ndarray, np.ndarray]:
         # An output that varies at all has the terms of all the components.
         indices = common_terms(self._expansions()).multi_index
-        varies = self._weights[1:].any(axis=0)
+        varies = self.weights[1:].any(axis=0)
         return varies * input_degrees(indices).sum(axis=1).max(), np.where(varies, len(indices), 1)
 
     def sums(self, fixed: Transform) -> Iterator[WeightedSums]:
-        yield WeightedSums(self._expansions(), self._values, self._weights)
+        yield WeightedSums(self._expansions(), self._values, self.weights)
 
     def select(self, columns: Sequence[int]) -> "Reduced":
         y, scores = self.jackknife.y.take(columns, 1), self.jackknife.scores.take(columns, 1)

@@ -83,6 +83,9 @@ class Separate(Outputs):
     def predict(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack([output.surrogate.checked_predict(x) for output in self.each])
 
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.stack([output.surrogate.gradient(x) for output in self.each], axis=-1)
+
     def bounds(
         self,
         x: np.ndarray,

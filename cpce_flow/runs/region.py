@@ -54,9 +54,13 @@ class Region:
 
     def outside(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """A mask of the values that lie beyond the `ends` by more than rounding."""
-        slack = SAME_VALUE * np.abs(self.seen).max(axis=0)
         x = np.asfortranarray(x)  # NumPy is slow along short rows.
-        return (x < ends[0] - slack) | (x > ends[1] + slack)
+        low, high = self.with_slack(ends)
+        return (x < low) | (x > high)
+
+    def with_slack(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slack = SAME_VALUE * np.abs(self.seen).max(axis=0)
+        return ends[0] - slack, ends[1] + slack
 
     def broken_relations(self, x: np.ndarray) -> np.ndarray:
         """A mask of shape (points, relations)."""
@@ -149,8 +153,13 @@ class FactorLevels:
             width, nearest = np.diff(levels)[right - 1], np.minimum(below, above)
             between = 2 * np.sqrt(np.clip(below / width, 0, 1) * np.clip(above / width, 0, 1))
             gap[:] = np.where(nearest > 0, between, -2 * nearest / width * designed)
-            gap[np.abs(nearest) <= np.minimum(_OF_SIZE * np.abs(levels).max(), _OF_GAP * width)] = 0
+            gap[np.abs(nearest) <= self.slack(levels)[right - 1]] = 0
         return gaps
+
+    @staticmethod
+    def slack(levels: np.ndarray) -> np.ndarray:
+        """Between each two levels, how near to either a value counts as on it."""
+        return np.minimum(_OF_SIZE * np.abs(levels).max(), _OF_GAP * np.diff(levels))
 
     def unknown(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """A mask of the points that lie off the levels or, on a grid, at a node with no run."""

@@ -35,6 +35,17 @@ class Basis:
         _multiply(values, terms, product)
         return product.T
 
+    def gradient(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """That of the terms' sum with these weights (points, terms), in shape (points, inputs)."""
+        values = self.polynomials.evaluate(x, self.top)
+        derivatives, found = self.polynomials.derivatives(x, self.top), np.zeros(x.shape)
+        for j in np.flatnonzero(self.terms.any(axis=0)):
+            own, kept = self.terms[:, j] != 0, values[1:, j].copy()
+            values[1:, j] = derivatives[1:, j]
+            found[:, j] = np.vecdot(self.restrict(own).multiply(values), weights[:, own])
+            values[1:, j] = kept
+        return found
+
     def restrict(self, kept: np.ndarray) -> "Basis":
         return Basis(self.polynomials, self.terms[kept])
 

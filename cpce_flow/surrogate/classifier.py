@@ -65,6 +65,16 @@ class _Member(NamedTuple):
     )  # of the events that strike at random: for each of its draws, and last the mean
 
 
+class Boundary(NamedTuple):
+    """A function of some coordinates, which is positive where it more likely happens than not."""
+
+    columns: np.ndarray
+    constant: float
+    linear: np.ndarray  # (columns,): the weights of the coordinates
+    squares: np.ndarray  # (columns,): those of their squares
+    waves: np.ndarray  # (waves, 2 + columns): the weights of a cosine and a sine, and frequencies
+
+
 def _with_background(g: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """The probit of the chance that it happens either way."""
     return -special.ndtri_exp(special.log_ndtr(-g) + np.log1p(-rates)) if rates.any() else g
@@ -118,6 +128,21 @@ class Classifier:
         hypothesis, mean, _, rates = self.members[0]
         g = np.vstack([hypothesis.features(u[part]) @ mean for part in blocks(len(u), len(mean))])
         return _with_background(g, rates[-1:])
+
+    def boundary(self) -> Boundary:
+        """The `estimate`'s sign, with the features' scales multiplied out."""
+        (columns, sharpness, bend, frequencies, _), mean, _, rates = self.members[0]
+        count, at_zero = (
+            len(columns),
+            self.members[0].hypothesis.features(np.zeros((1, columns.max(initial=0) + 1)))[0],
+        )
+        linear, squares, waves = np.split(sharpness * mean[1:, 0], [count, 2 * count])
+        squares, root = bend * squares / np.sqrt(4 * count or 1), np.sqrt(count or 1)
+        waves = np.vstack([bend * waves.reshape(2, -1) / 8, frequencies / root]) if count else waves
+        constant = (
+            at_zero[0] * mean[0, 0] - squares.sum() + special.ndtri(min(0.5 / (1 - rates[-1]), 1))
+        )
+        return Boundary(columns, float(constant), linear / root, squares, waves.T)
 
     def draws(self, u: np.ndarray, draws: range = range(DRAWS)) -> np.ndarray:
         """What that probit might be, in shape (points, draws)."""

@@ -122,6 +122,23 @@ class Surrogate:
             values[block] = own.parts.complete(psi @ own.coefficients, psi)
         return values
 
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """The derivatives of `predict`, in shape (points, inputs)."""
+        own, found, count = self.selected, np.empty(x.shape), x.shape[1]
+        transform, process, _ = own.parts
+        for block in blocks(len(x), len(self.active)):
+            psi = own.basis.evaluate(v := with_low_fidelity(x[block], self.low_fidelity))
+            z, by_term = psi @ own.coefficients, np.tile(own.coefficients, (len(v), 1))
+            if process is not None:
+                z += process.kernel(psi) @ process.weights
+                by_term[:, process.terms] += process.gradient(psi)
+            by_variable = own.basis.gradient(v, by_term) * transform.slope(z)[:, None]
+            found[block] = by_variable[:, :count]
+            if self.low_fidelity is not None:
+                through = by_variable[:, count:].sum(axis=1, keepdims=True)
+                found[block] += through * self.low_fidelity.gradient(x[block])
+        return found
+
     def checked_predict(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.predict(x)

@@ -109,6 +109,21 @@ class Polynomials:
         values[: len(slopes), j, i] += slopes * beyond
         return values
 
+    def derivatives(self, x: np.ndarray, degree: int) -> np.ndarray:
+        """Those of `evaluate`, each by its own input. For contrasts they mean nothing."""
+        (a, b, knots, slopes), u = self.tables, self.variables(x)
+        within = np.clip(u, knots[:, :1], knots[:, 1:])
+        values, found = self.recur(within, degree), np.zeros((degree + 1, *u.shape))
+        for k in range(min(degree, a.shape[1])):
+            back = np.where(np.isfinite(b[:, [k]]), b[:, [k - 1]], 0) * found[k - 1] if k else 0
+            found[k + 1] = (values[k] + (within - a[:, [k]]) * found[k] - back) / b[:, [k]]
+        j, i = np.nonzero(u != within)
+        tails = slopes[: degree + 1, j, (u > within)[j, i].astype(int)]
+        found[: len(tails), j, i] = tails
+        for k in self.transform.nonzero()[0].tolist():
+            found[:, k] /= np.cosh(u[k]) if self.transform[k] == ASINH else np.exp(u[k])
+        return found / self.unit[:, None]
+
     def variables(self, x: np.ndarray) -> np.ndarray:
         """The variables u, in shape (inputs, points). Any further columns of `x` are ignored."""
         u = np.subtract(x.T[: len(self.origin)], self.origin[:, None], order="C")

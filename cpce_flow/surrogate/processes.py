@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cpce_flow.surrogate.kernels.mixture import mixtures
+from cpce_flow.surrogate.kernels.mixture import mixtures, slope_shares
 from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern
 
 # This much noise for each run keeps the residual's matrix positive definite.
@@ -32,6 +32,17 @@ class GaussianProcess(ABC):
     def kernel(self, psi: np.ndarray) -> np.ndarray:
         """The kernel between each point and each run, from the basis matrix at the points."""
 
+    @abstractmethod
+    def kernel_slopes(self, points: np.ndarray) -> np.ndarray:
+        """The kernel's derivative by the squared distance, from each scaled point to each run."""
+
+    def gradient(self, psi: np.ndarray) -> np.ndarray:
+        """The derivatives of the weighted sum by its `terms`, in shape (points, coordinates)."""
+        pulls = self.kernel_slopes(points := psi[:, self.terms] * self.slopes) * self.weights
+        return np.asarray(
+            2 * self.slopes * (pulls.sum(axis=1)[:, None] * points - pulls @ self.runs)
+        )
+
     @property
     @abstractmethod
     def is_needed(self) -> bool:
@@ -47,6 +58,9 @@ class ResidualProcess(GaussianProcess):
 
     def kernel(self, psi: np.ndarray) -> np.ndarray:
         return matern(psi[:, self.terms] * self.slopes, self.runs)[0]
+
+    def kernel_slopes(self, points: np.ndarray) -> np.ndarray:
+        return matern(points, self.runs)[1] * (-5 / 6)
 
     @property
     def is_needed(self) -> bool:
@@ -77,6 +91,9 @@ class AveragedProcess(GaussianProcess):
 
     def kernel(self, psi: np.ndarray) -> np.ndarray:
         return mixtures(psi[:, self.terms] * self.slopes, self.runs, self.shares[None])[0]
+
+    def kernel_slopes(self, points: np.ndarray) -> np.ndarray:
+        return mixtures(points, self.runs, slope_shares(self.shares)[None])[0]
 
     @property
     def is_needed(self) -> bool:

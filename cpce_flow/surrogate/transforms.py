@@ -25,6 +25,10 @@ class Transform:
         """The inverse of `apply`. It must also take infinite bounds."""
         return z
 
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        """The derivative of `undo` after `capped`."""
+        return np.ones_like(z)
+
     def capped(self, z: np.ndarray) -> np.ndarray:
         """Keep a predicted z within the range in which it is believed."""
         return z
@@ -48,6 +52,9 @@ class Logarithm(Transform):
     def undo(self, z: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             return np.exp(z)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return self.undo(z)
 
 
 # The logarithm is tried only if the largest output exceeds the smallest by this factor.
@@ -84,6 +91,9 @@ class ScaledAsinh(Transform):
     def undo(self, z: np.ndarray) -> np.ndarray:
         finite = np.clip(z, -LARGEST_LOGARITHM, LARGEST_LOGARITHM)
         return self.unit * np.sinh(np.where(np.isinf(z), z, finite))
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(self.unit * np.cosh(self.capped(z)) * (np.abs(z) < self.cap))
 
     def capped(self, z: np.ndarray) -> np.ndarray:
         return np.clip(z, -self.cap, self.cap)

@@ -35,7 +35,12 @@ def mixture_shares(smoothness: np.ndarray) -> np.ndarray:
     shares = np.exp(logarithms.clip(-80))
     shares /= shares.sum(axis=-1, keepdims=True)
     centred = logarithms - np.vecdot(shares, logarithms)[..., None]
-    return np.stack([shares, shares * centred, shares * 4.0**steps / -2], axis=-2)
+    return np.stack([shares, shares * centred, slope_shares(shares)], axis=-2)
+
+
+def slope_shares(shares: np.ndarray) -> np.ndarray:
+    """The shares that give ∂k/∂r²."""
+    return shares * 4.0 ** np.arange(N_LENGTHS) / -2
 
 
 def mixtures(here: np.ndarray, there: np.ndarray, shares: np.ndarray) -> np.ndarray:

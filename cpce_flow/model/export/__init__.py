@@ -1,0 +1,1 @@
+"""Write a model as plain C: `tables.py` lists its numbers, and one template evaluates them."""

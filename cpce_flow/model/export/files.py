@@ -1,0 +1,159 @@
+"""Fill the templates of the C file and of its header, and write them."""
+
+import re
+import textwrap
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from cpce_flow._version import __version__
+from cpce_flow.conformal.ranks import check_levels
+from cpce_flow.errors import Answer, InputError, listed, warn
+from cpce_flow.inputs.nominal import unit_of
+from cpce_flow.model.diagnostics import guarantee_text
+from cpce_flow.model.export.tables import Tables, literal
+from cpce_flow.model.model import Model
+from cpce_flow.model.outputs import warn_of_shortfall
+from cpce_flow.numerics import LARGEST_LOGARITHM, slices
+from cpce_flow.surrogate.kernels.compiler import one_thread
+from cpce_flow.surrogate.kernels.mixture import N_LENGTHS
+from cpce_flow.surrogate.processes import OVERALL_WEIGHT
+from cpce_flow.surrogate.transforms import IDENTITY
+
+_MARK = "/* Written by cpce-flow"
+_WITH_INTERVALS = "adaptive", "split", "jackknife+", "cv+"
+
+
+def destinations(path: Path) -> tuple[Path, Path]:
+    """The C file and its header."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_. -]*\.c", path.name):
+        raise InputError(
+            f"The C functions are named after their file, and {path.name!r} does not suit. Give a "
+            "name such as beam.c: an English letter first, then letters, digits, _ or -, and .c."
+        )
+    return path, path.with_suffix(".h")
+
+
+def is_export(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_MARK)) == _MARK.encode()
+
+
+@one_thread()
+def export(model: Model, path: Path, level: float, *, force: bool = False) -> None:
+    """As `ConformalPCE.export`. With `force`, it replaces files that it did not write."""
+    if np.ndim(level):
+        raise InputError(f"A C file has one level, such as 0.9, and not {level!r}.")
+    (level,), files = check_levels(level), destinations(path)
+    for each in files:
+        if each.exists() and not (force or is_export(each)):
+            raise InputError(f"{each} exists and is no earlier export. Choose another name.")
+    if lack := _why_no_interval(model.settings.method):
+        warn("no-interval", f"{path} gives predictions and gradients alone. {lack}")
+    else:
+        warn_of_shortfall(model.outputs.predictor, [level])
+    tables = Tables(model, None if lack else level)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"literal": literal, "rows": _rows}
+    values = {
+        "comment": _comment(list(_about(model, level, lack, tables))),
+        "name": re.sub(r"\W", "_", path.stem),
+        "header": files[1].name,
+        "n_inputs": len(model.inputs.names),
+        "n_outputs": len(model.runs.outputs),
+        "level": None if lack else level,
+        "tables": tables,
+        "is_logarithm": model.transform != IDENTITY,
+        "constants": {
+            "LARGEST_LOGARITHM": LARGEST_LOGARITHM,
+            "N_LENGTHS": N_LENGTHS,
+            "OVERALL_WEIGHT": OVERALL_WEIGHT,
+        },
+    }
+    for each, template in zip(files, ("source.c.jinja", "header.h.jinja"), strict=True):
+        try:
+            each.write_text(environment.get_template(template).render(values), "utf-8", newline="")
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError) as error:
+            raise InputError(f"Cannot write {each}: {error.strerror}.") from None
+
+
+def _why_no_interval(method: str) -> str | None:
+    if method in _WITH_INTERVALS:
+        return None
+    cause = "fits again for each new point" if "full" in method else "has no guarantee"
+    return (
+        f"There is no interval, because the method {method!r} {cause}. For one, fit with any of "
+        f"{listed(_WITH_INTERVALS, repr)}."
+    )
+
+
+def _about(model: Model, level: float, lack: str | None, tables: Tables) -> Iterator[str]:
+    """The lines of the comment at the top."""
+
+    def wrapped(text: str) -> list[str]:
+        return ["", *textwrap.wrap(text, 96)]
+
+    inputs, runs = model.inputs, model.runs
+    yield from wrapped(f"A surrogate that was fitted to {len(runs.x):,} runs of a simulator.")
+    yield from wrapped("The inputs, with their ranges among the runs:")
+    for j, (name, (low, high)) in enumerate(zip(inputs.names, model.region.seen.T, strict=True)):
+        unit = unit_of(inputs.distributions[j]) if inputs.distributions else ""
+        unit = unit or model.source.get("units", {}).get(name, "")
+        labels = ", ".join(f"{k} for {own!r}" for k, own in enumerate(inputs.labels.get(j, ())))
+        yield f"  x[{j}]  {name!r}{_in(unit)}: {labels or f'{low:.10g} to {high:.10g}'}"
+    yield from wrapped("The outputs:")
+    units = runs.output_coordinates.get("unit", ("", [""] * len(runs.outputs)))[1]
+    for j, (name, unit) in enumerate(zip(runs.outputs, units, strict=True)):
+        yield f"  y[{j}]  {name!r}{_in(unit or model.source.get('units', {}).get(name, ''))}"
+    if lack:
+        yield from wrapped(lack)
+    elif shortfall := model.outputs.predictor.shortfall(level):
+        yield from wrapped(f"The bounds are infinite: {shortfall}.")
+    else:
+        each = ", and for each output by itself" * (len(runs.outputs) > 1)
+        yield from wrapped(
+            f"The intervals have level {level}{each}. Their guarantee is "
+            f"{guarantee_text(model, level)}. It says nothing of a point that is extrapolated."
+        )
+    for said in model.warnings or ():
+        if said.bears_on & Answer.INTERVALS:
+            yield from wrapped(f"The fit warned: {said}")
+    most = tables.most
+    numbers = most["n_folds"] * (2 * most["n_fits"] + 4) + most["n_fits"] * len(inputs.names)
+    kilobytes = 4 + (numbers + 4 * most["n_nodes"] + 3 * most["n_runs"]) // 125
+    yield from wrapped(
+        "The code is C99, and needs only libm. It allocates nothing and keeps no state, so any "
+        f"threads may call it at once. A call takes about {kilobytes} kB of stack. Do not compile "
+        "it with -ffast-math, which drops its checks."
+    )
+
+
+def _in(unit: str) -> str:
+    return f" in {unit!r}" if unit else ""
+
+
+def _comment(lines: Sequence[str]) -> str:
+    """No text can end the comment, start another, form a trigraph or join two lines."""
+
+    def harmless(line: str) -> str:
+        line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
+        line = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", r"\\", line)
+        return f" * {line}".rstrip() + "." * line.rstrip().endswith("\\")
+
+    return "\n".join([f"{_MARK} {__version__}.", *map(harmless, lines), " */"])
+
+
+def _rows(entries: Sequence[Any], width: int) -> str:
+    """The initialiser of an array, which C does not allow to be empty."""
+    rows = (", ".join(map(literal, entries[part])) for part in slices(len(entries), width))
+    return ",\n".join(f"    {row}" for row in rows) or f"    {'0' if width > 1 else '{0}'}"
