@@ -458,8 +458,8 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> X = pd.DataFrame(np.random.default_rng(0).uniform(1, 3, (30, 2)), columns=["k", "load"])
         >>> model = ConformalPCE([stats.uniform(1, 2)] * 2).fit(X, (X.load / X.k).rename("sag"))
         >>> found = model.infer({"load": [1.5, 2.5], "sag": [0.76, 1.24]}, error=0.01)
-        >>> bool(found.consistent), round(found.parameter.sel(input="k", bound="estimate").item(), 1)
-        (True, 2.0)
+        >>> found.consistent, round(found.parameter.sel(input="k", bound="estimate").item(), 1)
+        (1, 2.0)
         """
         return infer(self._for_statistics(), measured, error, self._inputs(inputs), level)
 
