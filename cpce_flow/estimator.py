@@ -20,7 +20,8 @@ from cpce_flow.model.diagnostics import notebook_html
 from cpce_flow.model.fitting import fit
 from cpce_flow.model.model import Model
 from cpce_flow.model.settings import Settings
-from cpce_flow.runs.tables import as_arguments, is_table, point_labels, read_points, read_runs
+from cpce_flow.runs.frames import point_labels, read_points
+from cpce_flow.runs.tables import as_arguments, is_table, read_runs
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.uq.design.optimization import optimize
 from cpce_flow.uq.inference.posterior import infer
@@ -28,7 +29,7 @@ from cpce_flow.uq.learning import as_table, next_runs
 from cpce_flow.uq.moments import describe
 from cpce_flow.uq.propagation import propagate
 from cpce_flow.uq.questions import Given
-from cpce_flow.uq.scenario import read_samples
+from cpce_flow.uq.sample_tables import read_samples
 
 Failure = str | Sequence[str] | Mapping[str, str]
 Quantities = Mapping[str, str | Callable[[Mapping[str, Any]], ArrayLike]]

@@ -11,8 +11,8 @@ from cpce_flow.errors import warn
 from cpce_flow.formats.binary.campaign_store import read_campaign_store
 from cpce_flow.formats.runs.complete import Runs
 from cpce_flow.inputs.model import InputModel
+from cpce_flow.runs.frames import read_points
 from cpce_flow.runs.runs import Crashes
-from cpce_flow.runs.tables import read_points
 
 
 def read_crashes(

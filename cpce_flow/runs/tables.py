@@ -1,6 +1,5 @@
-"""Turn the arrays, DataFrames and xarray objects that users pass into checked runs and inputs."""
+"""Turn the arguments of a fit into checked runs and inputs."""
 
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -9,22 +8,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import stats
-from sklearn.utils import check_array
 
 from cpce_flow.errors import InputError, counted, is_number, listed, unknown, warn
 from cpce_flow.inputs.distributions import (
-    MAX_LABELS,
     Distribution,
     declare_distribution,
-    label_text,
 )
 from cpce_flow.inputs.model import (
     InputModel,
-    Labels,
     check_correlation,
     default_names,
-    labels_by_number,
     warn_of_extras,
+)
+from cpce_flow.runs.frames import (
+    as_matrix,
+    as_pandas,
+    column_names,
+    distinct_names,
+    find_labels,
+    names_along,
+    pick_inputs,
+    read_points,
+    row_index,
+    with_codes,
 )
 from cpce_flow.runs.runs import MAX_OUTPUTS, Crashes, Runs, arrange
 
@@ -51,7 +57,7 @@ def read_runs(
     `InputModel`, which brings its own correlation.
     """
     table, x, inputs = _read_inputs(X, distributions, correlation, _output_names(y) or ())
-    values, outputs = _read_outputs(y := _as_pandas(y, rows=_row_index(table, len(x))), len(x))
+    values, outputs = _read_outputs(y := as_pandas(y, rows=row_index(table, len(x))), len(x))
     picked = _read_mask(chosen, len(x), "chosen", "picked in view of earlier ones")
     places = tuple(places or (f"row {row} (from 0)" for row in range(len(x))))
     runs = Runs(x, values.reshape(len(x), -1), tuple(outputs), values.ndim == 1, chosen=picked)
@@ -81,9 +87,9 @@ def _read_inputs(
         given = _declared_by_name(X, given, correlation, outputs)
     declared = given if isinstance(given, InputModel) else None
     distributions = declared.distributions if declared else read_distributions(given)[0]
-    table, names = _pick_inputs(X, declared.names if declared else None)
-    labels = _find_labels(table, distributions)
-    x = _matrix(_with_codes(table, labels), "X", names, ensure_2d=True)
+    table, names = pick_inputs(X, declared.names if declared else None)
+    labels = find_labels(table, distributions)
+    x = as_matrix(with_codes(table, labels), "X", names, ensure_2d=True)
     if distributions is not None and len(distributions) != x.shape[1]:
         hint = " To keep an input for expressions alone, give X as a DataFrame."
         raise InputError(
@@ -119,7 +125,7 @@ def _declared_by_name(
     if isinstance(X, xr.Dataset):
         columns = [*map(str, X.data_vars), *(name for name in names if name in X.coords)]
     else:
-        columns = [*map(str, _column_names(_as_pandas(X, names)) or names)]
+        columns = [*map(str, column_names(as_pandas(X, names)) or names)]
     if unused := [name for name in constants if name in columns]:
         warn(
             "unused-column",
@@ -148,113 +154,10 @@ def as_arguments(inputs: InputModel) -> tuple[Any, list[list[float]] | None]:
     return by_name if whole.keyed else list(whole.distributions), correlation
 
 
-def read_points(X: Any, inputs: InputModel) -> np.ndarray:
-    """The values of the model's inputs. Columns are picked by name if both sides have names."""
-    table, names = _pick_inputs(X, inputs.names if inputs.named else None)
-    return _matrix(_with_codes(table, inputs.labels), "X", names, ensure_2d=True)
-
-
-def read_columns(
-    table: pd.DataFrame, labels: Mapping[str, tuple[str, ...]], what: str, *, gaps: bool = False
-) -> np.ndarray:
-    """The numbers of all columns of the argument `what`, with NaN if it may have `gaps`."""
-    names = _distinct(table.columns, what)
-    coded = _with_codes(table, {j: labels[n] for j, n in enumerate(names) if n in labels}, what)
-    return _matrix(coded, what, names, ensure_2d=True, gaps=gaps)
-
-
-def point_labels(X: Any) -> dict[str, Any]:
-    """A DataFrame's own row labels, as the coordinate `point`."""
-    index = getattr(X, "index", None)
-    if isinstance(X, xr.Dataset) and len(X.dims) == 1:
-        index = X.indexes.get(*X.dims)
-    if not isinstance(index, pd.Index) or index.nlevels > 1:
-        return {}
-    return {"point": index.to_numpy()}
-
-
-def _as_pandas(
-    table: Any, wanted: Sequence[str] | None = None, rows: pd.Index | None = None
-) -> Any:
-    """Turn an xarray table into a DataFrame, so that it is read by name too.
-
-    Its columns lie along its second dimension, unless the first has the `wanted` names, or the
-    second is the dimension of the known `rows`.
-    """
-    if isinstance(table, xr.Dataset):
-        return _dataset_columns(table, wanted)
-    if not isinstance(table, xr.DataArray) or table.ndim != 2:
-        return table
-    first, second = (_names_along(table, dim, wanted) for dim in table.dims)
-    if wanted and {*wanted} <= {*first} and not {*wanted} <= {*second}:
-        return pd.DataFrame(
-            table.values.T, pd.RangeIndex(table.shape[1], name=table.dims[1]), first
-        )
-    if rows is not None and (
-        table.dims[1] == rows.name or table.shape[0] != len(rows) == table.shape[1]
-    ):
-        table, second = table.T, first
-    index = pd.RangeIndex(len(table), name=table.dims[0])
-    return pd.DataFrame(table.values, index, second) if second else table
-
-
-def _row_index(table: Any, count: int) -> pd.Index:
-    """The rows of X, named after their dimension if they have one."""
-    if isinstance(table, xr.DataArray):
-        return pd.RangeIndex(count, name=table.dims[0])
-    return table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(count)
-
-
-def _names_along(table: xr.DataArray, dim: Any, wanted: Sequence[str] | None) -> list[str]:
-    """The texts of a coordinate that has the `wanted` names, or else the dimension's own."""
-    texts = {
-        name: [
-            each.decode() if isinstance(each, bytes) else each
-            for each in coordinate.values.tolist()
-        ]
-        for name, coordinate in table.coords.items()
-        if coordinate.dims == (dim,)
-    }
-    texts = {name: each for name, each in texts.items() if all(isinstance(t, str) for t in each)}
-    fitting = (each for each in texts.values() if wanted and {*wanted} <= {*each})
-    return next(fitting, texts.get(dim, []))
-
-
-def _dataset_columns(dataset: xr.Dataset, wanted: Sequence[str] | None) -> pd.DataFrame:
-    names: list[Any] = [name for name in wanted or () if name in dataset.variables]
-    names = names or list(dataset.data_vars)
-    dims = {dataset[name].dims for name in names}
-    if len(dims) != 1 or len(*dims) != 1:
-        raise InputError(
-            f"The variables {listed([*map(str, names)], repr, 10)} of a Dataset must all lie along "
-            "one and the same dimension, which is that of the runs or the points."
-        )
-    return pd.DataFrame({name: dataset[name].values for name in names})
-
-
-def _column_names(table: Any) -> list[str] | None:
-    names = list(getattr(table, "columns", ()))
-    return names if any(isinstance(name, str) for name in names) else None
-
-
-def _pick_inputs(table: Any, names: Sequence[str] | None) -> tuple[Any, list[str] | None]:
-    """The table X and its column names. With `names`, those columns are picked by name."""
-    present = _column_names(table := _as_pandas(table, names))
-    if present is None:
-        return table, None
-    if names is not None:
-        labels = [str(name) for name in present]
-        for name in names:
-            if name not in labels:
-                raise InputError(f"X lacks an input. {unknown('column', name, labels)}")
-        table = table[[present[labels.index(name)] for name in names]]
-    return table, _distinct(table.columns, "X")
-
-
 def _output_names(table: Any) -> list[str] | None:
     series_name = getattr(table, "name", None)
     is_one = isinstance(series_name, str) and np.ndim(table) == 1
-    return [str(series_name)] if is_one else _column_names(table)
+    return [str(series_name)] if is_one else column_names(table)
 
 
 def _read_outputs(table: Any, n_runs: int) -> tuple[np.ndarray, list[str]]:
@@ -262,8 +165,8 @@ def _read_outputs(table: Any, n_runs: int) -> tuple[np.ndarray, list[str]]:
     if table is None:
         raise InputError("fit requires y to be passed, but the target y is None.")
     names = _output_names(table)
-    names = None if names is None else _distinct(names, "y")
-    y = _matrix(table, "y", names, ensure_2d=False)
+    names = None if names is None else distinct_names(names, "y")
+    y = as_matrix(table, "y", names, ensure_2d=False)
     if len(y) != n_runs:
         raise InputError(f"X has {n_runs:,} rows and y has {len(y):,}. Give one output row a run.")
     if y.size > MAX_OUTPUTS * n_runs:
@@ -284,7 +187,7 @@ def _read_coarse(coarse: Any, inputs: InputModel, wanted: Sequence[str], named: 
             "coarse must be a pair (X, y), with the inputs and the outputs of the cheaper runs."
         )
     try:
-        x, table = read_points(coarse[0], inputs), _as_pandas(coarse[1], wanted)
+        x, table = read_points(coarse[0], inputs), as_pandas(coarse[1], wanted)
         if (count := x.shape[1]) != len(inputs.names):
             raise InputError(
                 f"X has {counted(count, 'column')}, and the fine runs have {len(inputs.names)}."
@@ -305,7 +208,7 @@ def _read_coarse(coarse: Any, inputs: InputModel, wanted: Sequence[str], named: 
 
 
 def _read_crashed(crashed: Any, inputs: InputModel) -> np.ndarray:
-    if np.ndim(_as_pandas(crashed, inputs.names)) != 2:
+    if np.ndim(as_pandas(crashed, inputs.names)) != 2:
         raise InputError(
             "crashed must be a table like X, with the inputs of each run that gave no result. It "
             "is no mask: leave those rows out of X and y."
@@ -370,7 +273,7 @@ def read_correlation(given: Any, names: Sequence[str], declared: bool) -> np.nda
         and given.ndim == 2
         and tuple(names) != default_names(len(names))
     ):
-        first, second = (_names_along(given, dim, None) or None for dim in given.dims)
+        first, second = (names_along(given, dim, None) or None for dim in given.dims)
         given = pd.DataFrame(given.values, first or second, second or first)
     try:
         matrix = np.array(given, dtype=float)
@@ -427,100 +330,3 @@ def _read_distribution(key: Any, distribution: Any) -> Distribution:
             f"{distribution!r}."
         )
     return distribution
-
-
-def _distinct(labels: Any, what: str) -> list[str]:
-    names = [str(label) for label in labels]
-    if len(set(names)) < len(names):
-        twice = next(name for name, count in Counter(names).items() if count > 1)
-        raise InputError(f"{what} has two columns called {twice!r}. Rename one.")
-    return names
-
-
-def _matrix(
-    table: Any, what: str, names: list[str] | None, *, ensure_2d: bool, gaps: bool = False
-) -> np.ndarray:
-    ready = type(table) is np.ndarray and table.dtype == float and table.size
-    if not (ready and table.ndim in (2, 2 if ensure_2d else 1)):
-        if np.ma.isMaskedArray(table):
-            table = np.ma.filled(table.astype(float), np.nan)
-        _refuse_labels(table, what)
-        try:
-            table = check_array(table, dtype=float, ensure_2d=ensure_2d, ensure_all_finite=False)
-        except ValueError as error:
-            raise InputError(f"{what} is not a table of numbers: {error}") from None
-    finite = (~np.isinf(table) if gaps else np.isfinite(table)).reshape(len(table), -1)
-    if not finite.all():
-        row, column = np.argwhere(~finite)[0]
-        raise InputError(
-            f"{what} holds {'NaN or ' * (not gaps)}inf in "
-            f"{np.count_nonzero(~finite.all(axis=1)):,} of its rows, "
-            f"first in row {row} (from 0), column {repr(names[column]) if names else column}. "
-            "Mend those rows or leave them out."
-        )
-    return table
-
-
-def _refuse_labels(table: Any, what: str) -> None:
-    """Refuse a DataFrame's column of text or dates, which a conversion to numbers would garble."""
-    if not isinstance(table, pd.DataFrame):
-        return
-    for name, column in table.select_dtypes(exclude=["number", "bool"]).items():
-        wrong = pd.to_numeric(column, errors="coerce").isna() & column.notna()
-        if wrong.any() or column.dtype.kind == "M":
-            raise InputError(
-                f"Column {name!r} of {what} holds {column.iloc[wrong.argmax()]!r}, which is not a "
-                "number. Leave the column out, or mend it."
-                + " Labels need the dtype 'category', and with distributions a categorical one."
-                * (what == "X")
-            )
-
-
-def _find_labels(table: Any, distributions: Sequence[Distribution] | None) -> Labels:
-    """The declared labels or, if nothing is declared, those in a DataFrame's columns of text."""
-    if distributions is not None:
-        return labels_by_number(distributions)
-    columns = (column for _, column in table.items()) if isinstance(table, pd.DataFrame) else ()
-    return {j: labels for j, column in enumerate(columns) if (labels := _own_labels(column))}
-
-
-def _own_labels(column: pd.Series) -> tuple[str, ...]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        labels = list(map(label_text, column.cat.remove_unused_categories().cat.categories))
-    elif column.dtype.kind == "O" and all(isinstance(cell, str) for cell in column.dropna()):
-        labels = sorted(set(column.dropna()))
-        # A column of notes, or of numbers with a few words such as "failed", is refused later.
-        numbers = pd.to_numeric(column, errors="coerce").notna().mean()
-        if numbers > 0.5 or not 1 < len(labels) <= len(column) / 2:
-            return ()
-    else:
-        return ()
-    if len(labels) > MAX_LABELS:
-        raise InputError(
-            f"Column {column.name!r} of X has {len(labels):,} labels, and the limit is "
-            f"{MAX_LABELS}. Merge some, or leave the column out."
-        )
-    return tuple(dict.fromkeys(labels))
-
-
-def _with_codes(table: Any, labels: Labels, what: str = "X") -> Any:
-    """Replace each label by its place among the known ones. A missing label stays NaN."""
-    if not labels or np.ndim(table) != 2:
-        return table
-    frame = (
-        table.copy() if isinstance(table, pd.DataFrame) else pd.DataFrame(np.array(table, object))
-    )
-    for j, known in labels.items():
-        if j >= frame.shape[1]:
-            continue  # The count of columns is checked with the numbers.
-        cells, distinct = pd.factorize(frame.iloc[:, j])
-        texts = list(map(label_text, distinct))
-        for number, text in enumerate(texts):
-            if text not in known:
-                raise InputError(
-                    f"Column {frame.columns[j]!r} of {what} holds {text!r} in row "
-                    f"{np.argmax(cells == number)} (from 0), which is not among the known labels: "
-                    f"{listed(known, repr)}."
-                )
-        frame.isetitem(j, np.array([*map(known.index, texts), np.nan])[cells])
-    return frame

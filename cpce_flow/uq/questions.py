@@ -13,7 +13,8 @@ from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.expressions.evaluation import Condition, Expression
 from cpce_flow.model.model import Model
 from cpce_flow.model.paths import OutputPaths
-from cpce_flow.uq.scenario import Samples, Scenario
+from cpce_flow.uq.sample_tables import Samples
+from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.systems.modes import beyond, names_of, read_modes
 from cpce_flow.uq.systems.scope import CRASHED, Scope
 from cpce_flow.uq.tails import Threshold

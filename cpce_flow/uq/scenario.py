@@ -1,15 +1,12 @@
 """The inputs under which a question is asked: the model's own, others, or a table of samples."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from cpce_flow.errors import InputError, is_number, listed, unknown, warn
 from cpce_flow.inputs.distributions import (
@@ -20,70 +17,11 @@ from cpce_flow.inputs.distributions import (
     is_discrete,
     marginal_of,
 )
-from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.nominal import at_nominal, is_fixed, nominal_range, over_ranges
 from cpce_flow.inputs.sampling import Quantiles, copula_covariance, in_steps, smooth_quantiles
 from cpce_flow.model.model import Model
-from cpce_flow.runs.tables import read_columns, read_correlation, read_distributions, read_points
-
-
-class Samples(NamedTuple):
-    """A user's table of points."""
-
-    x: np.ndarray  # (points, the model's inputs), checked. An input that it lacks is NaN.
-    others: Mapping[str, np.ndarray] = {}  # its further columns of numbers
-
-
-def read_samples(table: Any, inputs: InputModel) -> Samples:
-    """`table` may be a result of `infer`, and need not have all inputs if it names them."""
-    if isinstance(table, xr.Dataset) and "samples" in table and "draw" in table.dims:
-        if not table.attrs.get("consistent", True):
-            text = "These samples do not explain their measurements, so do not rely on this answer."
-            warn("inconsistent-measurements", text)
-        table = table["samples"]
-    if isinstance(table, xr.DataArray) and {*table.dims} == {"chain", "draw", "input"}:
-        table = samples_table(table, inputs.labels_by_name)
-    items = table.items() if isinstance(table, pd.DataFrame | xr.Dataset) else ()
-    found = {name: np.asarray(own) for name, own in items if isinstance(name, str)}
-    numbers = {
-        k: v.astype(float) for k, v in found.items() if v.ndim == 1 and v.dtype.kind in "biuf"
-    }
-    own = [name for name in inputs.whole.names if name in found]
-    coordinates = table.coords if isinstance(table, xr.Dataset) else ()
-    if not own or all(name in found or name in coordinates for name in inputs.names):
-        return Samples(read_points(table, inputs), numbers)
-    unused = [name for name in found if name not in own]
-    check_lacking(inputs.names, found, unused, "The table of samples")
-    frame = pd.DataFrame({name: found[name] for name in own})
-    values = dict(zip(own, read_columns(frame, inputs.labels_by_name, "inputs").T, strict=True))
-    blank = np.full(len(frame), np.nan)
-    return Samples(np.column_stack([values.get(name, blank) for name in inputs.names]), numbers)
-
-
-def samples_table(samples: xr.DataArray, labels: Mapping[str, Sequence[str]]) -> pd.DataFrame:
-    """The samples of `infer` with a row for each, and with labels in place of their numbers."""
-    values = samples.transpose("chain", "draw", "input").values.reshape(-1, samples.sizes["input"])
-    columns = dict(zip(samples["input"].values.tolist(), values.T, strict=True))
-    for name in columns.keys() & labels.keys():
-        columns[name] = np.array(labels[name], dtype=object)[columns[name].astype(int)]
-    return pd.DataFrame(columns)
-
-
-def check_lacking(
-    wanted: Collection[str], columns: Collection[str], unused: Collection[str], source: str
-) -> None:
-    """Refuse an `unused` column that seems to be a lacking one of the `wanted`, misspelt."""
-
-    def bare(name: str) -> str:
-        return re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", name).lower()
-
-    lacking = {bare(name): name for name in wanted if name not in columns}
-    for column in unused:
-        for near in get_close_matches(bare(column), lacking, n=1, cutoff=0.75):
-            raise InputError(
-                f"{source} has the column {column!r}, and lacks {lacking[near]!r}. If they are the "
-                "same, and in the same unit, rename the column. If not, leave it out."
-            )
+from cpce_flow.runs.tables import read_correlation, read_distributions
+from cpce_flow.uq.sample_tables import Samples
 
 
 @dataclass(frozen=True)

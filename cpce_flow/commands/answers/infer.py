@@ -29,7 +29,8 @@ from cpce_flow.report.words import level_text, percentage
 from cpce_flow.uq.inference.measured import Measurements, read_heading, usable_names
 from cpce_flow.uq.inference.posterior import SAMPLES, Posterior
 from cpce_flow.uq.propagation import BOUNDS
-from cpce_flow.uq.scenario import Samples, Scenario, samples_table
+from cpce_flow.uq.sample_tables import Samples, samples_table
+from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.systems.scope import Scope
 
 

@@ -21,8 +21,9 @@ from cpce_flow.formats.names import match_columns
 from cpce_flow.formats.read import open_table
 from cpce_flow.formats.table import Reading
 from cpce_flow.formats.text import decode, open_bytes
+from cpce_flow.runs.frames import check_lacking
 from cpce_flow.uq.questions import Given
-from cpce_flow.uq.scenario import Samples, check_lacking
+from cpce_flow.uq.sample_tables import Samples
 
 _MOST_NUMBERS = 50_000_000  # in a table of samples
 

@@ -81,23 +81,23 @@ class Tables:
         return counts
 
     def _separate(self, output: Output) -> Record:
-        group, coarse = (
-            self._whole([output], np.array([[0.0], [1.0]])),
-            output.surrogate.low_fidelity,
-        )
+        """An output by itself is the sum of one fit, with the weight 1."""
+        weights, coarse = np.array([[0.0], [1.0]]), output.surrogate.low_fidelity
+        group, predictor = self._whole([output], weights), output.predictor
         if self._level is not None:
-            ensemble, members, scores = _folds_of(predictor := output.predictor)
-            noise, coarse = float(isinstance(predictor, Adaptive)), coarse or ensemble.low_fidelity
-            folds = [
-                self._sum([fit], [[0], [1]], [1 - noise])
-                for fit in self._fits(ensemble, [noise] * ensemble.size)
-            ]
-            group |= self._folds(
-                folds, members, scores[:, None], predictor.ranking.at([self._level])
+            ensemble, members, scores = _folds_of(predictor)
+            # A method without scales gets the scale 1, all of it from the rest.
+            noise, ranks = (
+                float(isinstance(predictor, Adaptive)),
+                predictor.ranking.at([self._level]),
             )
-        return group | (
-            {"coarse": self._records("fits", self._fits_of([coarse]))} if coarse else {}
-        )
+            fits = self._fits(ensemble, [noise] * ensemble.size)
+            folds = [self._sum([fit], weights, [1 - noise]) for fit in fits]
+            group |= self._folds(folds, members, scores[:, None], ranks)
+            coarse = coarse or ensemble.low_fidelity
+        if coarse:
+            group["coarse"] = self._records("fits", self._fits_of([coarse]))
+        return group
 
     def _reduced(self, outputs: Reduced) -> Record:
         group, own, folds = self._whole(outputs.functions, outputs.weights), outputs.jackknife, []

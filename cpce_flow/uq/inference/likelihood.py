@@ -36,6 +36,8 @@ _PLACES, _DRAWS_AT_EACH = 512, 16
 # It keeps this many principal components. The rest of it is taken to be independent, and so is that
 # share of each variance, or the likelihood would trust patterns that the paths happen to lack.
 _RANK, _INDEPENDENT = 32, 0.1
+# A component that is this small beside the values' whole error joins the rest, which saves time.
+_NEGLIGIBLE = 0.03
 # The errors at the worst tenth of those particles are scaled down, or they would swamp the rest.
 _USUAL = 0.9
 # This share of s² is lognormal, and its logarithm has that standard deviation.
@@ -123,6 +125,16 @@ class SurrogateError(NamedTuple):
     root: np.ndarray  # (values, rank)
     rest: np.ndarray  # (values,)
 
+    @classmethod
+    def of(cls, units: np.ndarray, table: np.ndarray) -> "SurrogateError":
+        """Σ is the table's Gram matrix."""
+        _, lengths, directions = randomized_svd(table, _RANK, n_iter=3, random_state=0)
+        root, variances = (
+            (directions.T * lengths)[:, lengths > _NEGLIGIBLE],
+            np.vecdot(table.T, table.T),
+        )
+        return cls(units, root, (1 + _INDEPENDENT) * variances - np.vecdot(root, root))
+
     def squares(
         self, residuals: np.ndarray, deviations: np.ndarray, factors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -187,26 +199,21 @@ class Likelihood:
 
     def surrogate_error(self, z: np.ndarray, rng: np.random.Generator) -> SurrogateError:
         """Learn Σ from the sample paths at some of these particles."""
-        count = DRAWS // _DRAWS_AT_EACH
-        per_part = min(
-            _PLACES // count, max(_BLOCK_NUMBERS // DRAWS // len(self.measured.values), 8)
-        )
-        parts = z[rng.choice(len(z), (count, per_part), replace=False)]
-        errors = np.concatenate([self._errors(part, k, rng) for k, part in enumerate(parts)])
-        errors *= _CAUTION
-        squares, places = np.mean(errors**2, axis=2), np.concatenate(parts)
-        units = np.sqrt(np.median(squares + self.deviations(places) ** 2, axis=0))
+        n_parts, room = DRAWS // _DRAWS_AT_EACH, _BLOCK_NUMBERS // len(self.measured.values)
+        count = n_parts * min(_PLACES // n_parts, max(room // DRAWS, 8))
+        z = z[rng.choice(len(z), count, replace=False)]
+        each = (self._errors(part, k, rng) for k, part in enumerate(np.split(z, n_parts)))
+        errors = _CAUTION * np.concatenate(list(each))
+        squares = np.mean(errors**2, axis=2)
+        units = np.sqrt(np.median(squares + self.deviations(z) ** 2, axis=0))
         sizes = np.sqrt(np.mean(squares / units**2, axis=1))
         limit = max(np.quantile(sizes, _USUAL), 1.0)
-        errors *= (limit / np.maximum(sizes, limit))[:, None, None] / units[:, None]
-        table = np.concatenate(errors.mT) / np.sqrt(len(errors) * _DRAWS_AT_EACH)
-        table = np.vstack([table, self._interpolation_errors(places) / units])
-        table = np.vstack(
-            [table, _attenuation(places, self.predictions(places) / units, table, self.prior.width)]
-        )
-        _, lengths, directions = randomized_svd(table, _RANK, n_iter=3, random_state=0)
-        root, variances = (directions.T * lengths)[:, lengths > 0.03], np.vecdot(table.T, table.T)
-        return SurrogateError(units, root, (1 + _INDEPENDENT) * variances - np.vecdot(root, root))
+        errors *= (limit / np.maximum(sizes, limit))[:, None, None]
+        # The table gets rows for each kind of error, so that Σ is its Gram matrix.
+        table = np.concatenate(errors.mT) / np.sqrt(count * _DRAWS_AT_EACH)
+        table = np.vstack([table, self._interpolation_errors(z)]) / units
+        doubts = _attenuation(z[:, : self.prior.width], self.predictions(z) / units, table)
+        return SurrogateError.of(units, np.vstack([table, doubts]))
 
     def _interpolation_errors(self, z: np.ndarray) -> np.ndarray:
         """Between a curve's places, a cubic is taken to err by what it adds to a straight line."""
@@ -281,14 +288,14 @@ def factors(z: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(1 - _UNSURE + _UNSURE * np.exp(_UNSURE_SPREAD * z[:, -1])))
 
 
-def _attenuation(z: np.ndarray, values: np.ndarray, errors: np.ndarray, width: int) -> np.ndarray:
+def _attenuation(z: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Further errors, which take away what the surrogate tells of θ by less than its own error.
 
     Such an effect may be a mere error of the fit, as when it tells two factors of a product apart.
     Many tests would add it up to a false certainty. So along each principal effect, the error may
     be as large as it is in all values together, unless the effect is far larger.
     """
-    scores, values = z[:, :width] - z[:, :width].mean(axis=0), values - values.mean(axis=0)
+    scores, values = z - z.mean(axis=0), values - values.mean(axis=0)
     _, effects, patterns = np.linalg.svd(np.linalg.lstsq(scores, values)[0], full_matrices=False)
     sizes = np.abs(patterns) @ np.linalg.norm(errors, axis=0)
     return np.asarray((sizes**2 / (np.hypot(sizes, effects) + 1e-300))[:, None] * patterns)

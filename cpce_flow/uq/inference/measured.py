@@ -12,8 +12,7 @@ import xarray as xr
 from cpce_flow.errors import InputError, counted, is_number, listed, unknown, warn
 from cpce_flow.expressions.parsing import mentions
 from cpce_flow.runs.curves import find_curves
-from cpce_flow.runs.tables import read_columns
-from cpce_flow.uq.scenario import check_lacking
+from cpce_flow.runs.frames import check_lacking, read_columns
 from cpce_flow.uq.systems.scope import Scope
 
 MOST_VALUES = 5_000
