@@ -252,10 +252,34 @@ def test_the_comment_tells_what_a_caller_needs_and_names_stay_text(tmp_path):
     assert assert_agrees(model._model, tmp_path)
     for name in "m.c", "m.h":
         comment = " ".join((tmp_path / name).read_text("utf-8").partition("*/")[0].split("\n * "))
-        assert rf"x[0]  '*\/ int oops; /\*\/' in 'm*\/s': {X[:, 0].min():.10g} to" in comment
+        assert rf"x[0]  '*\/ int oops; /\*\/' in 'm*\/s': {X[:, 0].min()} to" in comment
         assert r"0 for '*\/', 1 for 'x\\'" in comment
         assert r"'größe\u202e'" in comment
         assert "level 0.8 covers about 0.8 on average and at least 0.6" in comment
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("one side", "Only the upper one is a bound."),
+        ("grid", "at the levels -1.0, 0.0, 1.0"),
+        ("collinear and constant", "always 1.0"),
+        ("constant output", "The intervals have level 0.9."),
+    ],
+)
+def test_the_comment_says_what_is_unusual_and_an_optimising_compiler_is_content(
+    name, words, tmp_path
+):
+    require("gcc")
+    ConformalPCE()._adopt(fitted(name)).export(tmp_path / "m.c")
+    assert words in (tmp_path / "m.h").read_text("utf-8").replace("\n * ", " ")
+    run("gcc", "-std=c99", *STRICT, "-O2", "-c", "m.c", cwd=tmp_path)
+
+
+def test_labels_that_look_like_other_codes_are_warned_of(tmp_path):
+    x, bolts = np.c_[X[:, 0], [1, 2, 3] * 8], {"law": "categorical", "values": [1, 2, 3]}
+    with pytest.warns(CpceWarning.of("labels"), match="0 for '1', 1 for '2'"):
+        fit(x, x.sum(axis=1), [SYMMETRIC, bolts], method="split").export(tmp_path / "m.c")
 
 
 def test_a_method_without_an_interval_says_why(tmp_path):

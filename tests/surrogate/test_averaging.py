@@ -114,6 +114,14 @@ def test_the_error_keeps_falling_past_400_runs():
     assert errors[2] < 0.8 * errors[1] < 0.8**2 * errors[0]
 
 
+def test_rounding_does_not_roughen_a_nearly_polynomial_process():
+    x = np.random.default_rng(150).normal(size=(150, 3))
+    y = np.sin(2 * x[:, 0]) + x[:, 1] ** 2 * x[:, 2] + 0.3 * np.abs(x[:, 0] - 0.4)
+    (process,) = kriging.fit_processes(x[None], stats.zscore(y)[None])
+    line = 0.1 + np.linspace(0, 1e-9, 100)[:, None] * np.ones(3)
+    assert np.diff(values(process, x, line), 2).std() < 1e-7
+
+
 def test_the_scale_is_large_where_the_runs_are_missed():
     x, new = points(200, 2, 0), points(2000, 2, 1)
     fit = train(x, np.abs(x[:, 0] - x[:, 1] / 2) + x[:, 1]).surrogate

@@ -34,6 +34,10 @@ def destinations(path: Path) -> tuple[Path, Path]:
             f"The C functions are named after their file, and {path.name!r} does not suit. Give a "
             "name such as beam.c: an English letter first, then letters, digits, _ or -, and .c."
         )
+    if path.stem.lower() in ("math", "stddef"):
+        raise InputError(
+            f"{path.stem}.h would hide a header that the code needs. Choose another name."
+        )
     return path, path.with_suffix(".h")
 
 
@@ -57,6 +61,13 @@ def export(model: Model, path: Path, level: float, *, force: bool = False) -> No
         warn("no-interval", f"{path} gives predictions and gradients alone. {lack}")
     else:
         warn_of_shortfall(model.outputs.predictor, [level])
+    for name, labels in model.inputs.labels_by_name.items():
+        if any(re.fullmatch(r"[-+.\d]+", own) and own != str(k) for k, own in enumerate(labels)):
+            codes = ", ".join(f"{k} for {own!r}" for k, own in enumerate(labels[:3]))
+            warn(
+                "labels",
+                f"The C code takes a code for {name!r}, and not the label itself: {codes}.",
+            )
     tables = Tables(model, None if lack else level)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -105,29 +116,21 @@ def _about(model: Model, level: float, lack: str | None, tables: Tables) -> Iter
 
     inputs, runs = model.inputs, model.runs
     yield from wrapped(f"A surrogate that was fitted to {len(runs.x):,} runs of a simulator.")
-    yield from wrapped("The inputs, with their ranges among the runs:")
-    for j, (name, (low, high)) in enumerate(zip(inputs.names, model.region.seen.T, strict=True)):
+    yield from wrapped("The inputs, with their values among the runs:")
+    for j, name in enumerate(inputs.names):
         unit = unit_of(inputs.distributions[j]) if inputs.distributions else ""
-        unit = unit or model.source.get("units", {}).get(name, "")
-        labels = ", ".join(f"{k} for {own!r}" for k, own in enumerate(inputs.labels.get(j, ())))
-        yield f"  x[{j}]  {name!r}{_in(unit)}: {labels or f'{low:.10g} to {high:.10g}'}"
+        yield f"  x[{j}]  {_titled(model, name, unit)}: {_values(model, j)}"
     yield from wrapped("The outputs:")
     units = runs.output_coordinates.get("unit", ("", [""] * len(runs.outputs)))[1]
     for j, (name, unit) in enumerate(zip(runs.outputs, units, strict=True)):
-        yield f"  y[{j}]  {name!r}{_in(unit or model.source.get('units', {}).get(name, ''))}"
-    if lack:
-        yield from wrapped(lack)
-    elif shortfall := model.outputs.predictor.shortfall(level):
-        yield from wrapped(f"The bounds are infinite: {shortfall}.")
-    else:
-        each = ", and for each output by itself" * (len(runs.outputs) > 1)
-        yield from wrapped(
-            f"The intervals have level {level}{each}. Their guarantee is "
-            f"{guarantee_text(model, level)}. It says nothing of a point that is extrapolated."
-        )
-    for said in model.warnings or ():
-        if said.bears_on & Answer.INTERVALS:
-            yield from wrapped(f"The fit warned: {said}")
+        yield f"  y[{j}]  {_titled(model, name, unit)}"
+    for text in [lack] if lack else _of_intervals(model, level):
+        yield from wrapped(text)
+    said = {
+        own.code: own for own in (model.warnings or ())[::-1] if own.bears_on & Answer.INTERVALS
+    }
+    for own in said.values():
+        yield from wrapped(f"The fit warned: {own}")
     most = tables.most
     numbers = most["n_folds"] * (2 * most["n_fits"] + 4) + most["n_fits"] * len(inputs.names)
     kilobytes = 4 + (numbers + 4 * most["n_nodes"] + 3 * most["n_runs"]) // 125
@@ -138,8 +141,45 @@ def _about(model: Model, level: float, lack: str | None, tables: Tables) -> Iter
     )
 
 
-def _in(unit: str) -> str:
-    return f" in {unit!r}" if unit else ""
+def _titled(model: Model, name: str, unit: str) -> str:
+    unit = unit or model.source.get("units", {}).get(name, "")
+    return f"{name!r} in {unit!r}" if unit else repr(name)
+
+
+def _values(model: Model, j: int) -> str:
+    """With all digits, so that a caller who keeps to them does not extrapolate."""
+    (low, high), factors = model.region.seen[:, j].tolist(), model.runs.structure.factors
+    if labels := model.inputs.labels.get(j):
+        return "a code, " + ", ".join(f"{k} for {own!r}" for k, own in enumerate(labels))
+    if j in factors.inputs:
+        return "at the levels " + ", ".join(
+            map(repr, factors.levels[factors.inputs.index(j)].tolist())
+        )
+    return f"{low!r} to {high!r}" if low < high else f"always {low!r}, so no effect of it is known"
+
+
+def _of_intervals(model: Model, level: float) -> Iterator[str]:
+    predictor = model.outputs.predictor
+    if shortfall := predictor.shortfall(level):
+        yield f"The bounds are infinite: {shortfall}."
+    else:
+        share = predictor.ranking.lower_tail_share
+        each = " That holds for each output by itself." * (len(model.runs.outputs) > 1)
+        sides = {
+            0: " Only the upper one is a bound.",
+            1: " Only the lower one is a bound.",
+            0.5: "",
+        }
+        yield (
+            f"The intervals have level {level}. Their guarantee is {guarantee_text(model, level)}."
+            + each
+            + sides.get(share, f" A share of {share:g} of the misses lies below them.")
+        )
+    yield (
+        "The guarantee says nothing of a point that is flagged as extrapolated. That is one which "
+        "lies off the values above, breaks a linear relation that all runs obey, lies at a node of "
+        "a grid that has no run, or lies where runs crash."
+    )
 
 
 def _comment(lines: Sequence[str]) -> str:

@@ -45,7 +45,7 @@ class Tables:
     def __init__(self, model: Model, level: float | None) -> None:
         """Without a `level`, all that only intervals need is left out."""
         self.entries: dict[str, list[Any]] = defaultdict(list)
-        self.most: dict[str, int] = defaultdict(lambda: 1)
+        self.most: dict[str, int] = defaultdict(lambda: 2)  # Compilers warn of shorter arrays.
         self._places: dict[tuple[str, bytes | str], str] = {}
         self._level = level
         if isinstance(outputs := model.outputs, Separate):

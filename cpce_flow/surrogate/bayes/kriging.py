@@ -35,6 +35,9 @@ _TREND = _Hyperparameter(start=0.0, mean=0.0, deviation=3.0, longest_step=3.0)
 _NOISE = _Hyperparameter(start=-4.0, mean=-6.0, deviation=30.0, longest_step=4.0)
 # The diagonal grows by this share times the root of the number of runs, which keeps it definite.
 _JITTER = 5e-14
+# With larger weights than this, rounding would roughen a prediction by more than about 1e-8 of the
+# outputs' spread. The process is then fitted again, with that many times the jitter.
+_LARGEST_WEIGHTS, _MORE_JITTER = 1e8, 200.0
 # The steps end when the next one promises less than this gain in log-evidence for each run.
 _LEAST_GAIN = 0.004
 # They also end when failed steps have raised the damping to this.
@@ -63,15 +66,18 @@ class Kriging(NamedTuple):
     smoother: Smoother
 
 
-def fit_processes(u: np.ndarray, z: np.ndarray) -> list[Kriging]:
+def fit_processes(u: np.ndarray, z: np.ndarray, jitter: float = _JITTER) -> list[Kriging]:
     """Fit each row of the standardised outputs `z` at its centred coordinates, (runs, d) of `u`.
 
     Where there are too many runs, the first ones stand for them all, so they must be shuffled.
     """
     fits = []
     for some in slices(len(z), _STACK_NUMBERS // z.shape[1] ** 2):
-        theta = _most_probable(u[some, :_LEARNING_RUNS], z[some, :_LEARNING_RUNS])
-        fits += _conditioned(_Kernel.of(theta), u[some], z[some])
+        theta = _most_probable(u[some, :_LEARNING_RUNS], z[some, :_LEARNING_RUNS], jitter)
+        fits += _conditioned(_Kernel.of(theta, jitter), u[some], z[some])
+    for k, fit in enumerate(fits):
+        if np.linalg.norm(fit.weights) > _LARGEST_WEIGHTS:
+            (fits[k],) = fit_processes(u[[k]], z[[k]], _MORE_JITTER * jitter)
     return fits
 
 
@@ -82,12 +88,14 @@ class _Kernel(NamedTuple):
     shares: np.ndarray  # as from `mixture_shares`
     trend: np.ndarray  # (1, 1): λ/d
     noise: np.ndarray  # ()
+    jitter: float  # for all problems
 
     @classmethod
-    def of(cls, theta: np.ndarray) -> "_Kernel":
+    def of(cls, theta: np.ndarray, jitter: float = _JITTER) -> "_Kernel":
         values = np.exp(theta)
         trend = values[:, -2, None, None] / (theta.shape[1] - 3)
-        return cls(values[:, None, :-3], mixture_shares(values[:, -3]), trend, values[:, -1])
+        shares = mixture_shares(values[:, -3])
+        return cls(values[:, None, :-3], shares, trend, values[:, -1], jitter)
 
     def between(self, here: np.ndarray, there: np.ndarray, parts: int = 1) -> np.ndarray:
         """The covariances without noise, and then up to two of the mixture's derivatives."""
@@ -97,13 +105,13 @@ class _Kernel(NamedTuple):
         return found
 
 
-def _roots(covariances: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _roots(covariances: np.ndarray, noise: np.ndarray, jitter: float) -> np.ndarray:
     """Overwrite each matrix with the upper triangle U for which UUᵀ inverts it plus the noise."""
-    np.einsum("...ii->...i", covariances)[...] *= 1 + _JITTER * covariances.shape[-1] ** 0.5
+    np.einsum("...ii->...i", covariances)[...] *= 1 + jitter * covariances.shape[-1] ** 0.5
     return inverse_roots(covariances, noise)
 
 
-def _most_probable(u: np.ndarray, z: np.ndarray) -> np.ndarray:
+def _most_probable(u: np.ndarray, z: np.ndarray, jitter: float) -> np.ndarray:
     """The logarithms of each problem's slopes, smoothness, trend and noise."""
     (count, n_runs, d), going = u.shape, np.arange(len(z))
     table = np.array([*[_SLOPE] * d, _SMOOTHNESS, _TREND, _NOISE])
@@ -111,14 +119,14 @@ def _most_probable(u: np.ndarray, z: np.ndarray) -> np.ndarray:
     start, mean, deviation, longest = table.T
 
     def with_prior(theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        evidence, gradient, information = _evidence(_Kernel.of(theta), u[going], z[going])
+        evidence, gradient, information = _evidence(_Kernel.of(theta, jitter), u[going], z[going])
         scores = (theta - mean) / deviation
         information += np.diag(deviation**-2)
         return evidence - np.vecdot(scores, scores) / 2, gradient - scores / deviation, information
 
     theta, damping = np.tile(start, (count, 1)), np.ones(count)
     if 2 * n_runs >= 3 * _PILOT_RUNS:
-        theta = _most_probable(u[:, :_PILOT_RUNS], z[:, :_PILOT_RUNS])
+        theta = _most_probable(u[:, :_PILOT_RUNS], z[:, :_PILOT_RUNS], jitter)
         damping /= 3
     evidence, gradient, information = with_prior(theta)
     for _ in range(min(max(n_runs // _RUNS_PER_STEP, _FEWEST_STEPS), _MOST_STEPS)):
@@ -148,7 +156,7 @@ def _evidence(kernel: _Kernel, u: np.ndarray, z: np.ndarray) -> tuple[np.ndarray
     """
     n_runs, d = u.shape[1:]
     covariances, by_smoothness, by_distance = kernel.between(u, u, parts=3)
-    root = _roots(covariances, kernel.noise)
+    root = _roots(covariances, kernel.noise, kernel.jitter)
     precision = weighted_grams(root.mT, np.ones(z.shape))
     whitened = np.vecmat(z, root)
     alpha, variance = np.matvec(root, whitened), np.vecdot(whitened, whitened) / n_runs
@@ -179,12 +187,12 @@ def _conditioned(kernel: _Kernel, u: np.ndarray, z: np.ndarray) -> list[Kriging]
     centres = u[:, :CENTRES]
     covariances = kernel.between(centres, centres)[0]
     if z.shape[1] <= CENTRES:
-        roots = _roots(covariances, kernel.noise)
+        roots = _roots(covariances, kernel.noise, kernel.jitter)
         weights = np.matvec(roots, np.vecmat(z, roots))
         variances = np.vecdot(weights, z) / z.shape[1]
         smoothers = [Smoother(*each, dual=True) for each in zip(weights, roots, strict=True)]
     else:  # Such a problem is too large to have others beside it.
-        (root,) = _roots(covariances, np.zeros(1))
+        (root,) = _roots(covariances, np.zeros(1), kernel.jitter)
         weights, variances, *smoothers = _through_centres(kernel, root, u, z[0])
     linear = np.column_stack([weights.sum(axis=1), np.vecmat(weights, centres * kernel.trend)])
     fields = kernel.slopes[:, 0], kernel.shares[:, 0], weights, linear, variances, smoothers
@@ -201,7 +209,7 @@ def _through_centres(
     """
     features = _times_triangle(kernel.between(u, u[:, :CENTRES])[0, 0], root)
     missed = 2 + np.vecdot(u[0] * kernel.trend[0], u[0]) - np.vecdot(features, features)
-    noise = kernel.noise + max(missed.mean(), _JITTER * len(z))
+    noise = kernel.noise + max(missed.mean(), kernel.jitter * len(z))
     inverse = inverse_roots(features.T @ features, noise)
     solution = inverse @ (z @ features @ inverse)
     residuals = z - features @ solution
