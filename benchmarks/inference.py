@@ -1,6 +1,7 @@
 """How often the intervals of `infer` hold the true inputs, how wide they are, and what they cost.
 
-python benchmarks/inference.py [development kept_aside ample flags fission cost] [--share 0.2]
+python benchmarks/inference.py [development kept_aside ample flags fission fission_runs cost]
+[--share 0.2]
 """
 
 import time
@@ -174,18 +175,25 @@ def from_simulator(own, x, measured, error, rng):
     return np.quantile(inputs(mixed(z, lambda z: logs(z)[1:], 500, rng)), [0.05, 0.95], axis=0)
 
 
+def width_ratios(own, runs, count):
+    """The errors are 2% of the outputs' spread here. All sets of tests share one fit."""
+    rng, own = np.random.default_rng(0), own._replace(error=0.02)
+    model = fitted(own, rng, runs)
+    for x, measured, error in (own.campaign(rng) for _ in range(count)):
+        best = from_simulator(own, x, measured, error, rng)
+        widths = np.ptp(inferred(model, measured, error).parameter.values, axis=1)
+        yield stats.gmean(widths / np.ptp(best, axis=0))
+
+
 def ample(scale):
-    """The errors are 2% of the outputs' spread here. Ten sets of tests share each fit."""
-    print_header("Width over the simulator's", "400 runs: median", "Largest")
+    """A problem for which 400 runs are not ample gets 2,000 too."""
+    print_header("Width over the simulator's", "Runs", "Median", "Largest")
     for name, own in CAMPAIGNS.items():
-        rng, own, ratios = np.random.default_rng(0), own._replace(error=0.02), []
-        model = fitted(own, rng, 400)
-        for _ in range(scale(10)):
-            x, measured, error = own.campaign(rng)
-            best = from_simulator(own, x, measured, error, rng)
-            widths = np.ptp(inferred(model, measured, error).parameter.values, axis=1)
-            ratios.append(stats.gmean(widths / np.ptp(best, axis=0)))
-        print_row(name, f"{np.median(ratios):.2f}", f"{max(ratios):.2f}")
+        for runs in 400, 2_000:
+            ratios = list(width_ratios(own, runs, scale(10)))
+            print_row(name, runs, f"{np.median(ratios):.2f}", f"{max(ratios):.2f}")
+            if np.median(ratios) < 1.2:
+                break
 
 
 def spoilt(own, measured, error, kind):
@@ -291,6 +299,22 @@ def fission(_):
         )
 
 
+def fission_runs(scale):
+    """Runs that the model has not seen stand in for tests, so that the true inputs are known."""
+    (x, y, _, _, laws), rng, count = fission_gas(), np.random.default_rng(0), scale(50)
+    with warnings.catch_warnings(action="ignore", category=CpceWarning):
+        model = ConformalPCE(laws).fit(x[count:], y[count:])
+    print_header("Fission gas, with runs as tests", "Intervals hold", "Flagged")
+    for title, exact in ("`infer`", False), ("With the surrogate as exact", True):
+        found = []
+        for truth, (_, values) in zip(x.values, y[:count].iterrows(), strict=False):
+            error = np.hypot(0.05 * values, 0.01)
+            own = inferred(model, values + error * rng.normal(size=len(values)), error, exact=exact)
+            lower, _, upper = own.parameter.values.T
+            found.append([np.mean((lower <= truth) & (truth <= upper)), not own.consistent])
+        print_row(title, *(f"{share:.2f}" for share in np.mean(found, axis=0)))
+
+
 def cost(_):
     print_header(
         "5 unknowns, 10 measurements", "`infer`, s", "In calls of `propagate`", "Effective samples"
@@ -318,4 +342,4 @@ def cost(_):
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, development, kept_aside, ample, flags, fission, cost)
+    run_tables(__doc__, development, kept_aside, ample, flags, fission, fission_runs, cost)
