@@ -95,7 +95,8 @@ def test_suggested_runs_are_the_librarys_and_are_read_back_as_points(model):
         (["--inputs", "f.toml"], f"rib = {{ {NORMAL} }}", "needs the distribution 'categorical'"),
         (["--inputs", "f.toml"], "a = {}", "gives them no distributions"),
         (["--inputs", "f.csv"], "a,b,rib\n1,2,on\n", "has 1 row"),
-        (["--inputs", "f.csv"], "a,b\n1,2\n", "'rib'"),
+        (["--inputs", "f.csv"], "p,q\n1,2\n", "'rib'"),
+        (["--inputs", "f.csv"], "a,b,ribs\n1,2,on\n", "lacks 'rib'"),
         (["--inputs", "f.csv"], "a,b,rib\n1,2,half\n", "line 2"),
     ],
 )

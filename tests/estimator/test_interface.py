@@ -27,7 +27,7 @@ def test_scikit_learns_checks(estimator, check):
 
 
 def test_the_docstrings_example():
-    assert doctest.testmod(model_module) == (0, 16)
+    assert doctest.testmod(model_module) == (0, 21)
 
 
 @pytest.mark.parametrize("level", [0.9, [0.9], (0.9, 0.5)])
