@@ -2,20 +2,13 @@ from pathlib import Path
 
 import click
 
-from cpce_flow.cli.options import force_option, model_argument, output_option
+from cpce_flow.cli.options import force_option, model_argument, one_level_option, output_option
 
 
 @click.command()
 @model_argument
 @output_option("output", "NAME.c", "The C file to write. Its header, NAME.h, goes beside it.")
-@click.option(
-    "--level",
-    type=float,
-    default=0.9,
-    show_default=True,
-    metavar="L",
-    help="The share of points that intervals should cover.",
-)
+@one_level_option("The share of points that intervals should cover.")
 @force_option
 def export(model: Path, output: Path, level: float, force: bool) -> None:
     """Write a model as plain C, with its intervals and gradients.

@@ -8,6 +8,8 @@ from cpce_flow.cli.options import (
     force_option,
     format_option,
     model_argument,
+    one_level_option,
+    output_option,
     reading_options,
 )
 
@@ -21,20 +23,12 @@ from cpce_flow.cli.options import (
     metavar="FILE",
     help="An inputs file with the prior of any inputs. [default: the model's distributions]",
 )
-@click.option(
-    "--level",
-    type=float,
-    default=0.9,
-    show_default=True,
-    metavar="L",
-    help="The probability that an interval holds its input.",
-)
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="A CSV file for the samples, which propagate, suggest and optimize take as --inputs.",
+@one_level_option("The probability that an interval holds its input.")
+@output_option(
+    "output",
+    "FILE",
+    "A CSV file for the samples, which propagate, suggest and optimize take as --inputs.",
+    required=False,
 )
 @force_option
 @format_option

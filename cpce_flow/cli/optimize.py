@@ -8,6 +8,7 @@ from cpce_flow.cli.options import (
     force_option,
     format_option,
     model_argument,
+    output_option,
     probability_option,
     question_options,
 )
@@ -20,13 +21,7 @@ from cpce_flow.cli.options import (
 @question_options
 @probability_option
 @bar_level_option
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="An inputs file to write, with the chosen values.",
-)
+@output_option("output", "FILE", "An inputs file to write, with the chosen values.", required=False)
 @force_option
 @format_option
 def optimize(

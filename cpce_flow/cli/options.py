@@ -8,11 +8,17 @@ from typing import Any
 import click
 
 
-def output_option(name: str, metavar: str, text: str) -> Callable[..., Any]:
-    """The required `-o` of a command that writes a file or a folder."""
+def output_option(name: str, metavar: str, text: str, required: bool = True) -> Callable[..., Any]:
+    """The `-o` of a command that writes a file or a folder."""
     path = click.Path(path_type=Path)
     return click.option(
-        "-o", "--output", name, required=True, metavar=metavar, type=path, help=text
+        "-o", "--output", name, required=required, metavar=metavar, type=path, help=text
+    )
+
+
+def one_level_option(text: str) -> Callable[..., Any]:
+    return click.option(
+        "--level", type=float, default=0.9, show_default=True, metavar="L", help=text
     )
 
 
@@ -49,14 +55,7 @@ format_option = click.option(
     default="table",
     show_default=True,
 )
-bar_level_option = click.option(
-    "--level",
-    type=float,
-    default=0.9,
-    show_default=True,
-    metavar="L",
-    help="How often an error bar should hold the truth, up to 0.99.",
-)
+bar_level_option = one_level_option("How often an error bar should hold the truth, up to 0.99.")
 probability_option = click.option(
     "--probability",
     multiple=True,

@@ -40,6 +40,11 @@ def with_bar(lower: float, estimate: float, upper: float) -> tuple[str, str, str
     return number(lower, digits), number(estimate, digits), number(upper, digits)
 
 
+def bar_cells(bar: Sequence[float] | np.ndarray) -> list[str]:
+    lower, estimate, upper = with_bar(*bar)
+    return [estimate, f"{lower} to {upper}"]
+
+
 def yield_bar(failure: Sequence[float] | np.ndarray) -> tuple[str, ...]:
     """The share that passes, in percent, with the digits that the probability of failure has."""
     sizes = [size for size in (failure[2] - failure[0], failure[1]) if size > 0]

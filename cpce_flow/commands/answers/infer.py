@@ -13,7 +13,6 @@ import pandas as pd
 import xarray as xr
 
 from cpce_flow.commands.answers.question import Flags, by_name
-from cpce_flow.commands.answers.risks import bar_cells
 from cpce_flow.commands.design import check_csv_name, points_csv, save_design
 from cpce_flow.commands.destination import check_destination
 from cpce_flow.commands.model import TableModel
@@ -25,7 +24,7 @@ from cpce_flow.formats.printing import records_csv, records_json, text_table
 from cpce_flow.formats.read import open_table, refuse_unread
 from cpce_flow.formats.table import Table, check_size
 from cpce_flow.inputs.nominal import unit_of
-from cpce_flow.report.words import level_text, percentage
+from cpce_flow.report.words import bar_cells, level_text, percentage
 from cpce_flow.uq.inference.measured import Measurements, read_heading, usable_names
 from cpce_flow.uq.inference.posterior import SAMPLES, Posterior
 from cpce_flow.uq.propagation import BOUNDS
@@ -54,8 +53,8 @@ def infer_file(
             is_own = partial(_holds_samples, names=names)
             check_destination(output, "earlier samples", is_own, reads=reads, force=force)
         found = (posterior := Posterior.of(measured)).dataset(level)
-    table = samples_table(found.samples, labels := posterior.scenario.labels)
     if output is not None:
+        table = samples_table(found.samples, labels := posterior.scenario.labels)
         rows = table.astype(str).to_dict("records")
         save_design(points_csv(posterior.names, labels, rows), output)
         print(f"Wrote {counted(len(table), 'sample')} to {output}.", file=sys.stderr)
@@ -85,7 +84,8 @@ def read_measurements(
             rows = code_labels(table, columns, rows, scenario.labels)
             refuse_unread(table, list(columns.values()), rows)
             parts.append(rows.values)
-            check_size(table.source, len(lines := lines + rows.lines.tolist()), 1)
+            lines += rows.lines.tolist()
+            check_size(table.source, len(lines), 1)
     frame = pd.DataFrame(np.concatenate(parts), columns=list(columns))
     for name in columns.keys() & scenario.labels.keys():
         frame[name] = frame[name].map(dict(enumerate(scenario.labels[name])))
@@ -124,12 +124,8 @@ def _check_heading(scope: Scope, table: Table, name: str, column: int) -> None:
 
 def _read_errors(texts: Sequence[str]) -> dict[Any, str]:
     """From SD for all outputs, which gets the key None, or from OUTPUT=SD for one."""
-    pairs: list[Any] = [
-        (text.rpartition("=")[0].strip() or None, text.rpartition("=")[2]) for text in texts
-    ]
-    if [name for name, _ in pairs].count(None) > 1:
-        raise InputError("--error is given twice. For one output, write OUTPUT=SD.")
-    return by_name("--error", pairs)
+    pairs = ((name.strip() or None, size) for name, _, size in (t.rpartition("=") for t in texts))
+    return by_name("--error", pairs, "For one output, write OUTPUT=SD.")
 
 
 def _holds_samples(path: Path, names: Sequence[str]) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from cpce_flow.commands.answers.question import Flags, read_probability, with_goal
-from cpce_flow.commands.answers.risks import bar_cells, risk_records, risk_tables
+from cpce_flow.commands.answers.risks import risk_records, risk_tables
 from cpce_flow.commands.answers.suggest import runs_csv
 from cpce_flow.commands.design import save_design
 from cpce_flow.commands.destination import check_destination
@@ -18,7 +18,7 @@ from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.errors import Answer, holding_warnings
 from cpce_flow.formats.inputs import inputs_text
 from cpce_flow.formats.printing import records_csv, records_json, text_table
-from cpce_flow.report.words import level_text
+from cpce_flow.report.words import bar_cells, level_text
 from cpce_flow.uq.design.optimization import optimize
 from cpce_flow.uq.propagation import BOUNDS
 from cpce_flow.uq.questions import Given

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from cpce_flow.commands.answers.question import Flags
-from cpce_flow.commands.answers.risks import bar_cells, risk_records, risk_tables
+from cpce_flow.commands.answers.risks import risk_records, risk_tables
 from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.parallel import check_workers, each_warning_once
 from cpce_flow.errors import Answer
 from cpce_flow.formats.printing import Record, records_csv, records_json, text_table
-from cpce_flow.report.words import level_text
+from cpce_flow.report.words import bar_cells, level_text
 from cpce_flow.runs.curves import find_curves
 from cpce_flow.uq.propagation import BOUNDS, propagate
 from cpce_flow.uq.statistics import STATISTICS

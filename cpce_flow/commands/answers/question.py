@@ -97,9 +97,8 @@ def read_probability(texts: Sequence[str]) -> float | dict[str | None, float] | 
                 f"It is {text!r}."
             ) from None
 
-    if [pair(text)[0] for text in texts].count(None) > 1:
-        raise InputError("--probability is given twice. For one mode, write NAME=1e-3.")
-    found: dict[Any, float] = by_name("--probability", map(pair, texts))
+    hint = "For one mode, write NAME=1e-3."
+    found: dict[Any, float] = by_name("--probability", map(pair, texts), hint)
     return found[None] if found.keys() == {None} else found or None
 
 
@@ -122,9 +121,12 @@ def with_goal(model: TableModel, given: Given, probability: Any) -> tuple[Given,
     return given, probability
 
 
-def by_name(flag: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+def by_name(flag: str, pairs: Iterable[tuple[Any, Any]], hint: str = "") -> dict[str, Any]:
+    """The name None is for a value without one. If that repeats, the error ends with the `hint`."""
     found: dict[str, Any] = {}
     for name, value in pairs:
+        if name in found and name is None:
+            raise InputError(f"{flag} is given twice. {hint}")
         if name in found:
             raise InputError(f"{flag} gives {name!r} twice. Give each its own name.")
         found[name] = value

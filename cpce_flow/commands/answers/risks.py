@@ -1,21 +1,16 @@
 """The probabilities of a system's failure as tables and records, for `propagate` and `optimize`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cpce_flow.formats.printing import text_table
-from cpce_flow.report.words import level_text, with_bar, yield_bar
+from cpce_flow.report.words import bar_cells, level_text, yield_bar
 from cpce_flow.uq.propagation import BOUNDS
 
 _MOST_MODES, _MOST_INPUTS = 20, 10  # in a text
-
-
-def bar_cells(bar: Sequence[float] | np.ndarray) -> list[str]:
-    lower, estimate, upper = with_bar(*bar)
-    return [estimate, f"{lower} to {upper}"]
 
 
 def risk_tables(found: xr.Dataset) -> Iterator[str]:

@@ -21,7 +21,7 @@ from cpce_flow.report.model.figures.drawing import (
 )
 from cpce_flow.report.page import Picture, picture
 from cpce_flow.report.style import GREY, Chart, Look
-from cpce_flow.report.words import level_text, percentage, short, with_bar
+from cpce_flow.report.words import bar_cells, level_text, percentage, short
 from cpce_flow.uq.inference.posterior import Posterior
 
 _MOST_INPUTS, _MOST_PAIRS, _MOST_FAMILIES = 12, 6, 6
@@ -37,21 +37,21 @@ class Inference:
     headline: str
     assumption: str
     remarks: list[str]
-    lines: list[tuple[str, str, str, str]]  # a name, its estimate, its interval and its prior's
+    lines: list[tuple[str, ...]]  # a name, its estimate, its interval and its prior's
     pictures: list[Picture]
 
 
 def inference(posterior: Posterior, level: float, folder: Path | None) -> Inference:
-    checks, lines = posterior.checks, []
+    checks, lines = posterior.checks, list[tuple[str, ...]]()
     every = zip(posterior.names, posterior.bars(level), posterior.prior_bars(level), strict=True)
     for name, bar, prior in every:
         if shares := posterior.label_shares.get(name):
             each = (f"{label} {percentage(share)}" for label, share in shares.items() if share)
             lines.append((name, max(shares, key=shares.__getitem__), ", ".join(each), ""))
         else:
-            lines.append((posterior.title(name), *_cells(bar), _cells(prior)[1]))
+            lines.append((posterior.title(name), *bar_cells(bar), bar_cells(prior)[1]))
     for name, bar in posterior.inferred_errors(level).items():
-        lines.append((f"Error in measuring {name}", *_cells(bar), ""))
+        lines.append((f"Error in measuring {name}", *bar_cells(bar), ""))
     remarks = [text for _, text in checks.remarks()]
     answer = "no" if not checks.is_consistent else "with-care" if remarks else "yes"
     charts = _marginals(posterior, level), _pairs(posterior), _values(posterior, level)
@@ -60,18 +60,13 @@ def inference(posterior: Posterior, level: float, folder: Path | None) -> Infere
     return Inference(answer, posterior.verdict, assumption, remarks, lines, pictures)
 
 
-def _cells(bar: np.ndarray) -> tuple[str, str]:
-    lower, estimate, upper = with_bar(*bar)
-    return estimate, f"{lower} to {upper}"
-
-
 def _prior_sample(posterior: Posterior) -> np.ndarray:
     """Each input's quantiles under the prior, at evenly spaced probabilities."""
     return posterior.likelihood.prior.quantiles((np.arange(20_000) + 0.5) / 20_000)
 
 
 def _marginals(posterior: Posterior, level: float) -> Chart:
-    prior, samples = _prior_sample(posterior), posterior.samples
+    prior, samples, bars = _prior_sample(posterior), posterior.samples, posterior.bars(level)
     moves = np.abs(samples.mean(axis=0) - prior.mean(axis=0)) - samples.std(axis=0)
     shown = np.sort(np.argsort(-moves / prior.std(axis=0), kind="stable")[:_MOST_INPUTS])
     figure, panels = grid(len(shown), min(len(shown), 3), 1.9)
@@ -87,7 +82,7 @@ def _marginals(posterior: Posterior, level: float) -> Chart:
         panel.stairs(new / new.max(), edges[1], fill=True, label="Posterior", **BAND)
         panel.stairs(new / new.max(), edges[1], color=BLUE, linewidth=0.8)
         if not labels:
-            lower, middle, upper = posterior.bars(level)[k]
+            lower, middle, upper = bars[k]
             look: Look = {"color": BLUE, "label": f"Estimate and {level_text(level)} interval"}
             panel.plot([lower, middle, upper], [-0.07] * 3, marker="o", markevery=[1], ms=3, **look)
         panel.set(xlabel=short(posterior.title(name)), yticks=[], ylim=(-0.14, 1.05))
