@@ -1,9 +1,9 @@
-"""The speed of the default method beside that of release 0.1, on the standard functions.
+"""The speed of the default model beside that of the release 117f5cd, which is unpacked from git.
 
-    python benchmarks/beside_release.py [speed] [start] [--share 0.5]
+    python benchmarks/beside_release.py [calls] [commands] [--share 0.5]
 
-It unpacks that release from git. A ratio is the median over designs that both share, with the
-distributions declared. The two take turns, each in a process of its own.
+The two take turns, each in a process of its own, on the standard functions that have eight inputs.
+A time is processor time. A ratio is the median over designs that both share.
 """
 
 import os
@@ -11,43 +11,45 @@ import pickle
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from adaptive import LEVEL, draw, laws
+from adaptive import draw, laws
 from scipy import stats
 from timing import print_header, print_row, run_tables
 
-from cpce_flow.study.definition.functions import FUNCTIONS
-from cpce_flow.study.definition.shipped.peers import gaussian_process
-
-RELEASE, ROOT = "5b04acb", Path(__file__).resolve().parents[1]
-SERVE = f"""
-import pathlib, pickle, sys, tempfile, time, warnings
+RELEASE, ROOT = "117f5cd", Path(__file__).resolve().parents[1]
+PROBLEMS = "borehole", "sobol-g", "robot-arm"
+SERVE = """
+import pickle, sys, time, timeit, warnings
+import joblib, numpy as np, threadpoolctl
 from cpce_flow import ConformalPCE
 warnings.simplefilter("ignore")
+joblib.parallel_config(n_jobs=1), threadpoolctl.threadpool_limits(1)
 while sys.stdin.buffer.peek(1):
-    laws, x, y, points = pickle.load(sys.stdin.buffer)
-    model = ConformalPCE(laws).fit(x, y)
-    started = time.thread_time()
-    model.predict_interval(points, {LEVEL})
-    seconds = time.thread_time() - started
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(folder)
-        files = filter(pathlib.Path.is_file, pathlib.Path(folder).rglob("*"))
-        size = sum(file.stat().st_size for file in files)
-    pickle.dump([seconds, size], sys.stdout.buffer)
+    given, code, number = pickle.load(sys.stdin.buffer)
+    globals().update(given)
+    seconds = timeit.timeit(f"global model; {code}", "", time.process_time, number, globals())
+    pickle.dump(seconds / number, sys.stdout.buffer)
     sys.stdout.flush()
 """
+FIT = "model = ConformalPCE(inputs).fit(x, y)"
+# The title, the number of runs, the code, and how often it is called in a row.
+CALLS = {
+    "fit": ("A fit", 40, FIT, 1),
+    "propagate": ("`propagate` with a threshold", 40, "model.propagate(above=limit)", 1),
+    "one": ("One interval", 40, "model.predict_interval(points[:1])", 100),
+    "many": ("30,000 intervals", 40, "model.predict_interval(many)", 1),
+    "large": ("30,000 intervals, 500 runs", 500, "model.predict_interval(many)", 1),
+}
 
 
 @contextmanager
-def versions(release=RELEASE):
+def versions():
     """For today's source and the release's, the options of a process that imports it."""
     with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", release, "cpce_flow"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "cpce_flow"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         kept = {key: value for key, value in os.environ.items() if "BYTECODE" not in key}
         yield [{"cwd": place, "env": kept | {"PYTHONPATH": str(place)}} for place in (ROOT, old)]
@@ -61,9 +63,6 @@ def servers():
             subprocess.Popen([sys.executable, "-c", SERVE], **v, **pipes) for v in both
         )
         with today, released:
-            for process in today, released:  # Their kernels are loaded before any is timed.
-                for name, n_runs in ("franke", 40), ("ishigami", 500):
-                    ask(process, laws(name), *draw(name, n_runs, 0)[:3])
             yield today, released
 
 
@@ -73,52 +72,77 @@ def ask(process, *question):
     return pickle.load(process.stdout)
 
 
-def costs(both, name, n_runs, replication):
-    """Microseconds a point, the speed-ups over the release and over the process, and kB."""
-    x, y, points, _ = draw(name, n_runs, replication)
-    many = np.tile(points, (30, 1))
-    (ours, size), (released, _) = (ask(p, laws(name), x, y, many) for p in both)
-    intervals, started = gaussian_process(x, y, None, None), time.thread_time()
-    for block in np.split(many, 30):
-        intervals(block, np.array([LEVEL]))
-    process = time.thread_time() - started
-    return ours / len(many) * 1e6, released / ours, process / ours, size / 1e3
+def call_times(both, name, n_runs, replication, code, number):
+    """Each version's best time of three. One point in a hundred is above the limit."""
+    x, y, points, truth = draw(name, n_runs, replication)
+    given = {"inputs": laws(name), "x": x, "y": y, "points": points}
+    given |= {"many": np.tile(points, (30, 1)), "limit": np.quantile(truth, 0.99)}
+    for process in both:
+        ask(process, given, FIT, 1)
+    return np.min([[ask(process, {}, code, number) for process in both] for _ in range(3)], axis=0)
 
 
-def speed(counted):
-    titles = "µs a point", "Speed ÷ 0.1", "Speed ÷ process", "Model, kB"
+def calls(counted):
+    print_header("Times quicker", *(f"`{name}`" for name in PROBLEMS), "Mean", "Today, ms")
     with servers() as both:
-        for n_runs, count in (40, counted(3)), (500, 1):
-            print_header(f"{n_runs} runs, 30,000 points", *titles)
-            rows = []
-            for name in FUNCTIONS:
-                rows.append(np.median([costs(both, name, n_runs, r) for r in range(count)], axis=0))
-                print_row(f"`{name}`", *(f"{figure:.3g}" for figure in rows[-1]))
-            print_row("**Mean**", *(f"**{mean:.3g}**" for mean in stats.gmean(rows)))
+        for title, n_runs, code, number in CALLS.values():
+            count = counted(5) if n_runs == 40 else 1
+            times = np.array(
+                [
+                    [call_times(both, name, n_runs, r, code, number) for r in range(count)]
+                    for name in PROBLEMS
+                ]
+            )
+            ratios = np.median(times[..., 1] / times[..., 0], axis=1)
+            figures = *ratios, stats.gmean(ratios), 1e3 * np.median(times[..., 0])
+            print_row(title, *(f"{figure:.3g}" for figure in figures))
 
 
-def processor_time(version, *arguments):
+def processor_time(version, *arguments, status=0):
     command = [sys.executable, "-m", "cpce_flow", *map(str, arguments)]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     before = os.times()
-    subprocess.run(command, **version, **quiet, check=True)
+    done = subprocess.run(command, **version, capture_output=True, text=True, check=False)
+    assert done.returncode == status, done.stderr
     return sum(os.times()[2:4]) - sum(before[2:4])
 
 
-def start(counted):
-    print_header("`cpce predict`", "Seconds", "Release 0.1", "Ratio")
-    example = ROOT / "workflows" / "heat-sink"
-    with versions() as both, tempfile.TemporaryDirectory() as folder:
-        pairs = [(version, Path(folder, str(n))) for n, version in enumerate(both)]
-        for version, model in pairs:
-            processor_time(version, "fit", example / "runs.csv", "-o", model)
-        times = [
-            [processor_time(v, "predict", model, example / "points.csv") for v, model in pairs]
-            for _ in range(1 + counted(9))
-        ]
-    ours, theirs = np.median(times[1:], axis=0)
-    print_row("five points", *(f"{figure:.2f}" for figure in (ours, theirs, ours / theirs)))
+def write_table(path, x, y):
+    names = [f"x{j}" for j in range(x.shape[1])] + [f"y{j}" for j in range(y.shape[1])]
+    np.savetxt(path, np.hstack([x, y]), delimiter=",", header=",".join(names), comments="")
+    return path
+
+
+def commands(counted):
+    print_header("Command", "Times quicker", "Today, s")
+    x, y, points, _ = draw("borehole", 40, 0)
+    many = np.exp(-np.outer(y / y.mean(), np.linspace(0.2, 2, 100)))
+    wide = np.random.default_rng(0).uniform(size=(600, 501))
+    with versions() as both, tempfile.TemporaryDirectory() as name:
+        folder, page = Path(name), ("-o", Path(name, "report.html"))
+        one = write_table(folder / "one.csv", x, y[:, None])
+        curves = write_table(folder / "curves.csv", x, many), "--output", "y*"
+        new = write_table(folder / "points.csv", points[:5], np.empty((5, 0)))
+        wide = write_table(folder / "wide.csv", wide, wide[:, :3].sum(axis=1, keepdims=True))
+        # The title, the arguments of the fit, those after the model, and the number of rounds.
+        for title, fit, (command, *rest), rounds in [
+            ("`cpce predict` of five points", [one], ("predict", new), 9),
+            ("`cpce report` on 100 outputs", curves, ("report", *page), 2),
+            ("The same, fitted one by one", [*curves, "--no-reduce"], ("report", *page), 2),
+        ]:
+            pairs = [(version, folder / f"{n}.zarr") for n, version in enumerate(both)]
+            for version, model in pairs:
+                processor_time(version, "fit", *fit, "-o", model)
+            works = [(version, command, model, *rest) for version, model in pairs]
+            print_times(title, works, counted(rounds))
+        works = [(version, "fit", wide, "-o", folder / "wide.zarr") for version in both]
+        print_times("`cpce fit` refuses 501 inputs", works, counted(3), status=1)
+
+
+def print_times(title, works, rounds, **options):
+    times = [[processor_time(*work, **options) for work in works] for _ in range(rounds)]
+    ours, theirs = np.min(times, axis=0)
+    print_row(title, f"{theirs / ours:.2f}", f"{ours:.2f}")
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, speed, start)
+    run_tables(__doc__, calls, commands)

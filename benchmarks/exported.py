@@ -51,7 +51,7 @@ print(min(call.repeat(number=100)) / 100)
 def exported(_):
     titles = "File, MB", "To compile, s", "One interval, µs", "Times quicker than Python"
     print_header("Problem", "Runs", *titles, "Largest difference over the spread")
-    with versions("117f5cd") as (_, released), tempfile.TemporaryDirectory() as folder:
+    with versions() as (_, released), tempfile.TemporaryDirectory() as folder:
         Path(folder, "main.c").write_text(DRIVER)
         for name, count in [
             *((name, 40) for name in ("borehole", "sobol-g", "robot-arm")),

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
-from cpce_flow.conformal.ranks import Options, check_levels
+from cpce_flow.conformal.ranks import Options
 from cpce_flow.errors import Answer, InputError, keeping_warnings
 from cpce_flow.inputs.distributions import Distribution
 from cpce_flow.model.diagnostics import notebook_html
@@ -25,6 +25,7 @@ from cpce_flow.runs.tables import as_arguments, is_table, read_runs
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.uq.design.optimization import optimize
 from cpce_flow.uq.inference.posterior import infer
+from cpce_flow.uq.intervals import labelled_intervals
 from cpce_flow.uq.learning import as_table, next_runs
 from cpce_flow.uq.moments import describe
 from cpce_flow.uq.propagation import propagate
@@ -253,36 +254,8 @@ class ConformalPCE(MultiOutputMixin, RegressorMixin, BaseEstimator):
         With the method "split", `confidence` gives tolerance limits: it is the chance that this
         very model reaches the level, as in 95/95.
         """
-        x, levels = self._points(X), check_levels(level)
-        model, runs, several = self._model, self._model.runs, np.iterable(level)
-        found = model.intervals(x, levels, joint, confidence)
-        model.remind(Answer.INTERVALS)
-        attrs: dict[str, Any] = {"guarantee": found.guarantee, "method": model.settings.method}
-        proven = [model.proven_coverage(each, found.guarantee, joint) for each in levels]
-        attrs["proven_coverage"] = proven if several else proven[0]
-        if confidence is not None:
-            attrs["confidence"] = float(confidence)
-        if joint:
-            attrs["joint"] = 1  # NetCDF cannot store True.
-        coords = point_labels(X) | {"level": np.array(levels) if several else levels[0]}
-        by_output, by_level = () if runs.single else ("output",), ("level",) if several else ()
-        lower, upper = (runs.like_y(b if several else b[:, 0]) for b in (found.lower, found.upper))
-        variables = {
-            "prediction": (by_output, runs.like_y(found.prediction), "value of the expansion"),
-            "lower": (by_level + by_output, lower, "lower bound"),
-            "upper": (by_level + by_output, upper, "upper bound"),
-            "extrapolated": (
-                (),
-                found.extrapolated,
-                "outside the runs' range, or off their levels",
-            ),
-        }
-        labelled = {
-            name: xr.Variable(("point", *dims), values, {"long_name": text}, fastpath=True)
-            for name, (dims, values, text) in variables.items()
-        }
-        coords |= {} if runs.single else runs.output_coordinates
-        return xr.Dataset(labelled, coords, attrs)
+        x = self._points(X)
+        return labelled_intervals(self._model, x, point_labels(X), level, joint, confidence)
 
     def describe(self) -> xr.Dataset:
         """The terms, mean, variance, Sobol' indices and cross-validated error of each output.

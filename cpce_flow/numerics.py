@@ -29,9 +29,9 @@ _BLOCK_NUMBERS = 100_000
 _LEAST_BLOCK = 256
 
 
-def blocks(n_points: int, width: int) -> Iterator[slice]:
+def blocks(n_points: int, width: int, least: int = _LEAST_BLOCK) -> Iterator[slice]:
     """Split points into blocks that fit the cache, if each point takes `width` numbers."""
-    return slices(n_points, max(_LEAST_BLOCK, _BLOCK_NUMBERS // max(width, 1)))
+    return slices(n_points, max(least, _BLOCK_NUMBERS // max(width, 1)))
 
 
 def slices(count: int, size: int) -> Iterator[slice]:
@@ -81,9 +81,9 @@ def least_scale(y: np.ndarray) -> np.ndarray:
 
 
 def refuse_overflow(x: np.ndarray, finite: Any) -> None:
-    """Raise an error that names the first of the points `x` whose results are not `finite`."""
-    if not finite.all():
+    """Raise an error that names the first of the points `x` whose results are not all `finite`."""
+    if np.count_nonzero(finite) < finite.size:
         raise InputError(
-            f"The polynomials overflow at the point {x[np.argmin(finite)].tolist()}, which lies "
-            "too far from the runs. Check its units."
+            f"The polynomials overflow at the point {x[np.argwhere(~finite)[0, 0]].tolist()}, "
+            "which lies too far from the runs. Check its units."
         )

@@ -11,8 +11,9 @@ point that leaves the band anywhere then beats as many runs as one that leaves a
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ from cpce_flow.conformal.predictor import DOUBLED, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Options, Ranking, Ranks
 from cpce_flow.conformal.selection import SUMMED
 from cpce_flow.numerics import LARGEST_LOGARITHM, refuse_overflow
+from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.flat import Ensemble
 from cpce_flow.surrogate.kernels.compiler import inlined, kernel, one_thread
-from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
+from cpce_flow.surrogate.parts import Parts, Surrogate
 from cpce_flow.surrogate.solvers import SOLVERS
 from cpce_flow.surrogate.solvers.least_squares import LeastSquares
 from cpce_flow.surrogate.training import Training
@@ -48,11 +50,13 @@ class Adaptive(Predictor):
     extremes: tuple[np.ndarray, np.ndarray] | None = None
 
     def block_bounds(self, x: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, ...]:
-        sizes = np.abs(scores := self.scores)
-        sides = self.extremes or ((-sizes, sizes) if ranks.absolute else (scores, scores))
-        ensemble = self.folds.ensemble
-        units = np.array([each.parameters[0] for each in ensemble.transforms])
-        return merged_bounds(ensemble.scaled(x), units, self.folds.members, sides, ranks)
+        return merged_bounds(self.folds.ensemble.scaled(x), self._lists, ranks)
+
+    @cached_property
+    def _lists(self) -> list["Lists"]:
+        units = np.array([each.parameters[0] for each in self.folds.ensemble.transforms])
+        sides = self.extremes or side_scores(self.scores, self.ranking.absolute)
+        return sorted_lists(units, self.folds.members, sides, self.ranking.weights)
 
     @property
     def scores(self) -> np.ndarray:
@@ -153,70 +157,76 @@ def _with_covariance(surrogate: Surrogate, x: np.ndarray) -> Surrogate:
     return replace(surrogate, parts=Parts(covariance=found))
 
 
-class _Lists(NamedTuple):
+class Lists(NamedTuple):
     scores: np.ndarray  # fold after fold, each rising
     weights: np.ndarray
     starts: np.ndarray  # (folds + 1,)
     units: np.ndarray  # (folds,): the unit of the fold's `ScaledAsinh`, or 0
 
 
+def side_scores(scores: np.ndarray, absolute: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The scores for the lower bound, and those for the upper one."""
+    return (-np.abs(scores), np.abs(scores)) if absolute else (scores, scores)
+
+
+def sorted_lists(
+    units: np.ndarray, labels: np.ndarray, sides: Sequence[np.ndarray], weights: np.ndarray | None
+) -> list[Lists]:
+    """For each bound, the folds' scores from the outside in. `labels` has each score's fold."""
+    weights = np.ones(len(labels)) if weights is None else weights
+    starts, found = np.append(0, np.bincount(labels, minlength=len(units)).cumsum()), []
+    for sign, own in zip(_SIGNS, sides, strict=True):
+        order = np.lexsort([sign * own, labels])
+        found.append(Lists(sign * own[order], weights[order], starts, units))
+    return found
+
+
+def rank_depths(ranks: Ranks, lists: Lists) -> tuple[np.ndarray, np.ndarray]:
+    """For each bound and level, the weight of the candidates that the merge has to pass."""
+    above = round(lists.weights.sum()) + SUMMED - ranks.upper
+    return above if ranks.absolute else ranks.lower + (SUMMED - 1), above
+
+
 def merged_bounds(
-    by_fold: np.ndarray,
-    units: np.ndarray,
-    labels: np.ndarray,
-    scores: tuple[np.ndarray, np.ndarray],
-    ranks: Ranks,
+    by_fold: np.ndarray, sides: Sequence[Lists], ranks: Ranks
 ) -> tuple[np.ndarray, ...]:
     """Order statistics of the candidates centre + scale × score, in shape (levels, points).
 
     Within a fold, the candidates are in the order of their scores at every point. So the lowest of
     all are found by merging the folds' lists from their starts, and the highest from their ends.
 
-    `by_fold` has the centres and the scales, in shape (2, folds, points), and `labels` the fold of
-    each score. Each bound has its own `scores`. A point with a candidate that is NaN gets NaN.
+    `by_fold` has the centres and the scales, in shape (2, folds, points). A point with a candidate
+    that is NaN gets NaN.
     """
-    found = []
-    for sign, (lists, depths) in zip(
-        _SIGNS, sorted_lists(units, labels, scores, ranks), strict=True
+    _, n_folds, n_points = by_fold.shape
+    found = tuple(np.empty((len(ranks.lower), n_points)) for _ in _SIGNS)
+    work = np.empty(n_folds), np.empty(n_folds, dtype=np.int64)
+    for sign, lists, own, out in zip(
+        _SIGNS, sides, rank_depths(ranks, sides[0]), found, strict=True
     ):
-        levels, bounds = np.argsort(depths), np.empty((len(depths), by_fold.shape[2]))
-        work = np.empty(len(units)), np.empty(len(units), dtype=np.int64)
-        _lowest(by_fold, sign, lists, depths[levels], *work, bounds)
-        found.append(sign * bounds[levels.argsort()])
-    return tuple(found)
-
-
-def sorted_lists(
-    units: np.ndarray, labels: np.ndarray, scores: tuple[np.ndarray, np.ndarray], ranks: Ranks
-) -> Iterator[tuple[_Lists, np.ndarray]]:
-    """For each bound: the folds' scores from the outside in, and each level's weight to pass."""
-    weights = np.ones(len(labels)) if ranks.weights is None else ranks.weights
-    starts = np.append(0, np.bincount(labels, minlength=len(units)).cumsum())
-    above = round(weights.sum()) - ranks.upper.astype(float)
-    depths = above if ranks.absolute else ranks.lower - 1.0, above
-    for sign, own, depth in zip(_SIGNS, scores, depths, strict=True):
-        order = np.lexsort([sign * own, labels])
-        yield _Lists(sign * own[order], weights[order], starts, units), depth + SUMMED
+        _lowest(by_fold, sign, lists, own, own.argsort(), *work, out)
+    return found
 
 
 @kernel
 def _lowest(
     by_fold: np.ndarray,
     sign: float,
-    lists: _Lists,
+    lists: Lists,
     depths: np.ndarray,
+    order: np.ndarray,
     heads: np.ndarray,
     places: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """For each of the rising `depths`, the first candidate at which the weights add up to more."""
+    """For each depth, in rising `order`, the first candidate at which the weights exceed it."""
     for i in range(by_fold.shape[2]):
         value, reached, unsound = -math.inf, 0.0, False
         for fold in range(len(heads)):
             places[fold] = lists.starts[fold]
             heads[fold] = _candidate(by_fold, sign, lists, fold, places[fold], i)
             unsound |= math.isnan(heads[fold])
-        for level in range(len(depths)):
+        for level in order:
             while reached <= depths[level] and value < math.inf:
                 least, value = 0, heads[0]
                 for fold in range(1, len(heads)):
@@ -226,12 +236,12 @@ def _lowest(
                     places[least] += 1
                     heads[least] = _candidate(by_fold, sign, lists, least, places[least], i)
                     unsound |= math.isnan(heads[least])
-            out[level, i] = math.nan if unsound else value
+            out[level, i] = math.nan if unsound else sign * value
 
 
 @inlined
 def _candidate(
-    by_fold: np.ndarray, sign: float, lists: _Lists, fold: int, place: int, point: int
+    by_fold: np.ndarray, sign: float, lists: Lists, fold: int, place: int, point: int
 ) -> float:
     if place == lists.starts[fold + 1]:
         return math.inf

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cpce_flow.conformal.ranks import Ranking, Ranks
+from cpce_flow.conformal.ranks import Ranking, Ranks, tails
 from cpce_flow.numerics import SAME_VALUE, blocks, refuse_overflow
 from cpce_flow.surrogate.parts import Surrogate
 
@@ -54,8 +54,7 @@ class Predictor(ABC):
         with np.errstate(over="ignore", invalid="ignore"):
             parts = [self.block_bounds(x[block], ranks) for block in blocks(len(x), self.width)]
         bounds = Bounds(*(np.concatenate(part, axis=1) for part in zip(*parts, strict=True)))
-        sound = (bounds.lower < np.inf) & (bounds.upper > -np.inf)
-        refuse_overflow(x, np.asarray(sound.all(axis=0)))
+        refuse_overflow(x, ((bounds.lower < np.inf) & (bounds.upper > -np.inf)).T)
         if self.constants is not None:
             unseen = (np.abs(x - self.constants) > SAME_VALUE * np.abs(self.constants)).any(axis=1)
             bounds.lower[:, unseen], bounds.upper[:, unseen] = -np.inf, np.inf
@@ -103,12 +102,14 @@ class Predictor(ABC):
         """The coverage that is proven at this level for the folds in use, or None if none is."""
         if self.guarantee != DOUBLED:
             return level if self.guarantee == EXACT else None
+        return _proven(level, self.ranking.share_below, self._fold_sizes)
+
+    @cached_property
+    def _fold_sizes(self) -> tuple[int, ...]:
         folds, groups = self.fold_numbers, self.ranking.groups
         if folds is not None and groups is not None:
             folds = folds[np.unique(groups, return_index=True)[1]]
-        sizes = np.ones(1, dtype=int) if folds is None else np.bincount(folds)
-        tails = (float(tail) for tail in self.ranking.tails(level) if tail)
-        return max(0.0, 1 - sum(_most_missed(tail, sizes) for tail in tails))
+        return (1,) if folds is None else tuple(np.bincount(folds).tolist())
 
     def runs_needed(self, level: float) -> int | None:
         """How many runs this level needs for finite bounds; None if there are enough."""
@@ -121,6 +122,12 @@ class Predictor(ABC):
         sure = f" with confidence {self.ranking.confidence}" * (self.ranking.confidence is not None)
         lack = f"level {level}{sure} needs at least {needed or 0:,} {self.ranking.unit}"
         return None if needed is None else lack
+
+
+@lru_cache(maxsize=64)
+def _proven(level: float, share: float, sizes: tuple[int, ...]) -> float:
+    missed = (_most_missed(float(tail), np.array(sizes)) for tail in tails(level, share) if tail)
+    return max(0.0, 1 - sum(missed))
 
 
 def _most_missed(tail: float, sizes: np.ndarray) -> float:

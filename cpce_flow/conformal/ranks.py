@@ -82,7 +82,7 @@ def check_levels(levels: Any) -> tuple[float, ...]:
 def _check_level(level: Any) -> float:
     if getattr(level, "shape", None) == ():
         level = np.asarray(level)[()]
-    if is_number(level) and 0 < level < 1 and 0 < exact(float(level)) < 1:
+    if is_number(level) and 0 < level < 1 and exact(float(level)).denominator > 1:
         return float(str(level) if isinstance(level, np.floating) else level)  # Keep 0.9 exact.
     hint = f" Did you mean {level / 100:g}?" if is_number(level) and 1 < level < 100 else ""
     shown = level if is_number(level) else repr(level)
@@ -148,25 +148,23 @@ class Ranking:
         """The fewest scores that make each bound finite. A tail of zero asks for no bound."""
         return self._counts(level)[2]
 
-    def tails(self, level: float) -> tuple[Fraction, Fraction]:
-        """The shares of new points that may fall below the lower and above the upper rank."""
-        return _tails(level, self._share)
-
     @cached_property
     def weights(self) -> np.ndarray | None:
         return None if self.groups is None else 1 / np.bincount(self.groups)[self.groups]
 
     @property
-    def _share(self) -> float:
+    def share_below(self) -> float:
+        """The share of the misses that may fall below the lower rank."""
         return 0.0 if self.absolute else self.lower_tail_share
 
     def _counts(self, level: float) -> tuple[float, float, int]:
         if self.confidence is not None:
-            return _tolerance_counts(self.n_scores, level, self._share, self.confidence)
-        return _counts(self.n_scores, level, self._share, self.groups is None)
+            return _tolerance_counts(self.n_scores, level, self.share_below, self.confidence)
+        return _counts(self.n_scores, level, self.share_below, self.groups is None)
 
 
-def _tails(level: float, share: float) -> tuple[Fraction, Fraction]:
+def tails(level: float, share: float) -> tuple[Fraction, Fraction]:
+    """The shares of new points that may fall below the lower and above the upper rank."""
     alpha = 1 - exact(level)
     return alpha * exact(share), alpha * (1 - exact(share))
 
@@ -174,7 +172,7 @@ def _tails(level: float, share: float) -> tuple[Fraction, Fraction]:
 @lru_cache(maxsize=1024)
 def _counts(n_scores: int, level: float, share: float, whole: bool) -> tuple[float, float, int]:
     """The ranks k⁻ and k⁺, and the number of scores that makes both finite."""
-    below, above = _tails(level, share)
+    below, above = tails(level, share)
     needed = max(math.ceil(1 / tail) - 1 for tail in (below, above) if tail)
     lower, upper = below * (n_scores + 1), (1 - above) * (n_scores + 1)
     if whole:

@@ -81,7 +81,7 @@ class Model:
     def predict(self, x: np.ndarray) -> np.ndarray:
         """The predictions at the points `x`, in shape (points, outputs)."""
         prediction = self.transform.undo(self.outputs.predict(x))
-        refuse_overflow(x, np.isfinite(prediction).all(axis=1))
+        refuse_overflow(x, np.isfinite(prediction))
         return prediction
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ class Model:
                 self.outputs.gradient(x) * self.transform.slope(self.outputs.predict(x))[:, None]
             )
         found[:, list(self.inputs.labels)] = 0
-        refuse_overflow(x, np.isfinite(found).all(axis=(1, 2)))
+        refuse_overflow(x, np.isfinite(found))
         found[:, list(self.inputs.labels)] = np.nan
         return found
 

@@ -133,7 +133,7 @@ def pick_inputs(table: Any, names: Sequence[str] | None) -> tuple[Any, list[str]
     present = column_names(table := as_pandas(table, names))
     if present is None:
         return table, None
-    if names is not None:
+    if names is not None and present != list(names):
         labels = [str(name) for name in present]
         for name in names:
             if name not in labels:
@@ -153,6 +153,8 @@ def distinct_names(labels: Any, what: str) -> list[str]:
 def as_matrix(
     table: Any, what: str, names: list[str] | None, *, ensure_2d: bool, gaps: bool = False
 ) -> np.ndarray:
+    if isinstance(table, pd.DataFrame) and (values := table.to_numpy()).dtype == float:
+        table = values  # The general checks below take far longer than a prediction.
     ready = type(table) is np.ndarray and table.dtype == float and table.size
     if not (ready and table.ndim in (2, 2 if ensure_2d else 1)):
         if np.ma.isMaskedArray(table):

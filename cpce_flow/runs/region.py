@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Region:
         relations = _relations(x, seen[1] - seen[0])
         return cls(seen, relations, x.mean(axis=0), support, np.array(logarithmic))
 
-    @property
+    @cached_property
     def floors(self) -> np.ndarray:
         """The value that each input must exceed to have a logarithm, or −∞ if it needs none."""
         origins = np.where(np.isinf(self.support[1]), self.support[0], 0)
@@ -59,8 +59,11 @@ class Region:
         return (x < low) | (x > high)
 
     def with_slack(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slack = SAME_VALUE * np.abs(self.seen).max(axis=0)
-        return ends[0] - slack, ends[1] + slack
+        return ends[0] - self._slack, ends[1] + self._slack
+
+    @cached_property
+    def _slack(self) -> np.ndarray:
+        return np.asarray(SAME_VALUE * np.abs(self.seen).max(axis=0))
 
     def broken_relations(self, x: np.ndarray) -> np.ndarray:
         """A mask of shape (points, relations)."""
@@ -75,18 +78,17 @@ class Region:
 
         `rows` says what the rows of `x` are, such as "points" or "coarse runs".
         """
-        for j in np.flatnonzero(self.logarithmic).tolist():
-            if (undefined := x[:, j] <= self.floors[j]).any():
-                row = np.argmax(undefined)
-                family = "lognormal" if np.isinf(self.support[1, j]) else "log-uniform"
-                raise InputError(
-                    f"{names[j]!r} is {family}, so it must be above {self.floors[j]:g}, but it "
-                    f"is {x[row, j]:g} in row {row} (from 0) of the {rows}. Mend the value, or "
-                    "declare another distribution."
-                )
+        if np.count_nonzero(undefined := x <= self.floors):
+            j, row = np.argwhere(undefined.T)[0]
+            family = "lognormal" if np.isinf(self.support[1, j]) else "log-uniform"
+            raise InputError(
+                f"{names[j]!r} is {family}, so it must be above {self.floors[j]:g}, but it is "
+                f"{x[row, j]:g} in row {row} (from 0) of the {rows}. Mend the value, or declare "
+                "another distribution."
+            )
         outside = self.outside(x, self.support)
         affected = np.asarray(outside.any(axis=0))
-        for j in np.flatnonzero(affected).tolist():
+        for j in affected.nonzero()[0].tolist():
             low, high = self.support[:, j]
             share, span = "Some", ""
             # Points come in blocks, and all blocks must give the same text for it to be said once.

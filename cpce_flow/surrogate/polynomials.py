@@ -6,6 +6,7 @@ With u the standardised input, p₀ = 1 and bₖ pₖ₊₁ = (u − aₖ) pₖ 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,48 @@ _EXHAUSTED = 1e-9
 
 
 @dataclass(frozen=True)
+class Variables:
+    """The variables u of some polynomials. Each is a function of one column of the points."""
+
+    columns: np.ndarray
+    transform: np.ndarray
+    origin: np.ndarray
+    unit: np.ndarray
+
+    @classmethod
+    def joined(cls, each: Sequence["Variables"]) -> tuple["Variables", np.ndarray]:
+        """The distinct ones among these sets end to end, and the place at which each set begins."""
+        parts = [(own.columns, own.transform, own.origin, own.unit) for own in each]
+        keys = [np.concatenate(own).tobytes() for own in parts]
+        distinct = dict(zip(keys, parts, strict=True))
+        sizes = [0, *(len(own[0]) for own in distinct.values())]
+        starts = dict(zip(distinct, accumulate(sizes), strict=False))
+        whole = cls(*map(np.concatenate, zip(*distinct.values(), strict=True)))
+        return whole, np.array([starts[key] for key in keys], np.int64)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Their values at the points `x`, in shape (variables, points)."""
+        u = np.subtract(x.T[self.columns], self.origin[:, None], order="C")
+        u /= self.unit[:, None]
+        logarithmic, warped = self._rows
+        if len(warped):
+            u[warped] = np.arcsinh(u[warped])
+        if len(logarithmic):
+            if (undefined := (u[logarithmic] <= 0).any(axis=1)).any():
+                k = logarithmic[undefined.argmax()]
+                raise InputError(
+                    f"The distribution of input {self.columns[k] + 1} is in its logarithm, so it "
+                    f"must be above {self.origin[k]:g}, but it is {x[:, self.columns[k]].min():g}."
+                )
+            u[logarithmic] = np.log(u[logarithmic])
+        return u
+
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.transform == kind) for kind in (LOGARITHM, ASINH)]
+
+
+@dataclass(frozen=True)
 class Polynomials:
     """One family for each input, in u = transform((x − origin) / unit)."""
 
@@ -55,7 +98,7 @@ class Polynomials:
     def degrees(self) -> np.ndarray:
         """The highest degree that each family has."""
         degrees = np.isfinite(self.b).sum(axis=1)
-        for j, contrasts in self._contrasts.items():
+        for j, contrasts in self.contrasts.items():
             degrees[j] = len(contrasts) - 1
         return degrees
 
@@ -71,7 +114,8 @@ class Polynomials:
         return replace(self, transform=transform, origin=origin, unit=unit, shares=table)
 
     @cached_property
-    def _contrasts(self) -> dict[int, np.ndarray]:
+    def contrasts(self) -> dict[int, np.ndarray]:
+        """Those of each categorical input, as `_helmert` gives them."""
         shares = () if self.shares is None else self.shares
         return {j: _helmert(own) for j, own in enumerate(shares) if own.any()}
 
@@ -124,18 +168,9 @@ class Polynomials:
             found[:, k] /= np.cosh(u[k]) if self.transform[k] == ASINH else np.exp(u[k])
         return found / self.unit[:, None]
 
-    def variables(self, x: np.ndarray) -> np.ndarray:
-        """The variables u, in shape (inputs, points). Any further columns of `x` are ignored."""
-        u = np.subtract(x.T[: len(self.origin)], self.origin[:, None], order="C")
-        u /= self.unit[:, None]
-        for j in self.transform.nonzero()[0]:
-            u[j] = np.arcsinh(u[j]) if self.transform[j] == ASINH else self._logarithm(u[j], j)
-        return u
-
-    @property
-    def variables_key(self) -> bytes:
-        """A key that is equal for polynomials which have the same `variables`."""
-        return self.transform.tobytes() + self.origin.tobytes() + self.unit.tobytes()
+    @cached_property
+    def variables(self) -> Variables:
+        return Variables(np.arange(len(self.origin)), self.transform, self.origin, self.unit)
 
     def recur(self, u: np.ndarray, degree: int) -> np.ndarray:
         """Evaluate the recurrences alone, without the straight tails."""
@@ -151,11 +186,11 @@ class Polynomials:
 
     @property
     def categorical(self) -> list[int]:
-        return list(self._contrasts)
+        return list(self.contrasts)
 
     def contrasts_at(self, j: int, u: np.ndarray) -> np.ndarray:
         """The constant and all contrasts of a categorical input, shape (contrasts, points)."""
-        contrasts = self._contrasts[j]
+        contrasts = self.contrasts[j]
         return contrasts[:, np.clip(np.rint(u), 0, contrasts.shape[1] - 1).astype(int)]
 
     @property
@@ -175,14 +210,6 @@ class Polynomials:
         knots = np.where(np.isinf(self.knots), self.anchors + 1, self.knots)
         values = self.recur(np.hstack([knots, self.anchors]), self.a.shape[1])
         return (values[..., :2] - values[..., 2:]) / (knots - self.anchors)
-
-    def _logarithm(self, u: np.ndarray, j: np.intp) -> np.ndarray:
-        if (u <= 0).any():
-            raise InputError(
-                f"The distribution of input {j + 1} is in its logarithm, so it must be above "
-                f"{self.origin[j]:g}, but it is {u.min() * self.unit[j] + self.origin[j]:g}."
-            )
-        return np.log(u)
 
 
 def _helmert(shares: np.ndarray) -> np.ndarray:

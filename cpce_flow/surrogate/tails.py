@@ -12,8 +12,8 @@ import numpy as np
 
 from cpce_flow.surrogate.basis import Basis
 from cpce_flow.surrogate.bayes.solver import BayesianFit
-from cpce_flow.surrogate.flat import Evaluation
-from cpce_flow.surrogate.parts import Covariance, Parts
+from cpce_flow.surrogate.covariance import Covariance
+from cpce_flow.surrogate.evaluation import Evaluation, Member
 from cpce_flow.surrogate.polynomials import Polynomials
 
 # The walk starts with this share of the runs outside it, and takes even steps to the last run.
@@ -92,10 +92,10 @@ def _scales(
         together[basis.polynomials.shares.any(axis=1)] = False
     slopes = together * products / norms[inputs] ** 2
     moves = steps[..., None] - held[inputs, None, None]
-    evaluation = Evaluation(basis, np.zeros(len(basis.terms)), Parts(covariance=covariance))
+    evaluation = Evaluation([Member(basis, np.zeros(len(basis.terms)), covariance=covariance)])
     scales = []
     size = max(1, _AT_ONCE // (moves[0].size * n_inputs))
     for some in (slice(start, start + size) for start in range(0, len(inputs), size)):
         points = held[:, None, None, None] + slopes[:, some, None, None, None] * moves[some]
-        scales.append(evaluation.at(points.reshape(n_inputs, -1))[1])
+        scales.append(evaluation.at(points.reshape(n_inputs, -1))[1, 0])
     return np.sqrt(np.mean(np.concatenate(scales).reshape(moves.shape) ** 2, axis=-1))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cpce_flow.conformal.adaptive import merged_bounds
+from cpce_flow.conformal.adaptive import merged_bounds, sorted_lists
 from cpce_flow.conformal.ranks import Ranking, outer_bounds
 from cpce_flow.surrogate.transforms import ScaledAsinh
 
@@ -28,7 +28,7 @@ def test_they_are_the_order_statistics(n_folds, n_scores, absolute, share, group
         return np.array([ScaledAsinh(units[k], 0).undo(z) if units[k] else z for z, k in rows]).T
 
     expected = outer_bounds(candidates(lows), candidates(highs), ranks)
-    found = merged_bounds(by_fold, units, labels, (lows, highs), ranks)
+    found = merged_bounds(by_fold, sorted_lists(units, labels, (lows, highs), ranks.weights), ranks)
     np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-14)
 
 
@@ -36,5 +36,7 @@ def test_one_fold_that_overflows_spoils_its_point_alone():
     by_fold, scores = np.ones((2, 40, 3)), np.arange(40.0)
     by_fold[0, 20, 1] = np.nan
     ranks = Ranking(40).at([0.9])
-    found = merged_bounds(by_fold, np.zeros(40), np.arange(40), (scores, scores), ranks)
+    found = merged_bounds(
+        by_fold, sorted_lists(np.zeros(40), np.arange(40), [scores] * 2, None), ranks
+    )
     np.testing.assert_array_equal(found, [[[2, np.nan, 2]], [[39, np.nan, 39]]])

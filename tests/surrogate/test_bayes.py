@@ -8,7 +8,7 @@ from cpce_flow.study.definition.functions import FUNCTIONS
 from cpce_flow.surrogate.bayes.linear import LinearModel
 from cpce_flow.surrogate.bayes.prior import prior_for
 from cpce_flow.surrogate.candidates import candidate_terms
-from cpce_flow.surrogate.parts import Covariance
+from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.polynomials import ASINH, PLAIN, inferred_polynomials
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training

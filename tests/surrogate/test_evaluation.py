@@ -8,9 +8,9 @@ from sklearn.gaussian_process.kernels import Matern
 
 from cpce_flow.surrogate.bayes.evidence import largest_positions
 from cpce_flow.surrogate.bayes.linear import Columns, Rows
-from cpce_flow.surrogate.flat import Evaluation
+from cpce_flow.surrogate.covariance import Covariance
+from cpce_flow.surrogate.evaluation import Evaluation, Member
 from cpce_flow.surrogate.kernels.stacked import matern, times_triangles, weighted_grams
-from cpce_flow.surrogate.parts import Covariance, Parts
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training
 from tests.brute_force import scale_of
@@ -35,13 +35,13 @@ def test_values_and_scales_are_those_of_the_basis_matrix(degree, solver, labelle
     assert (process is not None) == (degree == "auto")
     process = process and replace(process, ratio=50.0)  # This keeps the jitter out of it.
     basis = surrogate.basis
-    evaluation = Evaluation(
-        basis, surrogate.coefficients, Parts(process=process, covariance=covariance)
-    )
-    found, psi = evaluation.at(basis.polynomials.variables(new)), basis.evaluate(new)
-    expected = surrogate.predict(new), scale_of(covariance, psi, process)
+    evaluation = Evaluation([Member(basis, surrogate.coefficients, process, covariance)])
+    found, psi = evaluation.at(basis.polynomials.variables(new))[:, 0], basis.evaluate(new)
+    values = surrogate.parts.complete(psi @ surrogate.coefficients, psi)
+    expected = values, scale_of(covariance, psi, process)
+    np.testing.assert_allclose(surrogate.predict(new), values, rtol=1e-8)
     np.testing.assert_allclose(found, expected, rtol=1e-8)
-    alone = evaluation.at(basis.polynomials.variables(new[11:12]))
+    alone = evaluation.at(basis.polynomials.variables(new[11:12]))[:, 0]
     np.testing.assert_array_equal(alone, found[:, 11:12])
 
 

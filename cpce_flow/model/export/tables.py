@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cpce_flow.conformal.adaptive import Adaptive, sorted_lists
+from cpce_flow.conformal.adaptive import Adaptive, rank_depths, side_scores, sorted_lists
 from cpce_flow.conformal.classical import Jackknife, Split
 from cpce_flow.conformal.folds import gap_sizes
 from cpce_flow.conformal.predictor import Predictor
@@ -17,8 +17,9 @@ from cpce_flow.model.outputs import FittedFunction
 from cpce_flow.model.reduced import Reduced
 from cpce_flow.model.separate import Output, Separate
 from cpce_flow.surrogate.basis import Basis
+from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.flat import Ensemble
-from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
+from cpce_flow.surrogate.parts import Parts, Surrogate
 from cpce_flow.surrogate.processes import AveragedProcess, GaussianProcess, ResidualProcess
 
 # A compiler takes about a minute and some gigabytes for this many numbers.
@@ -127,8 +128,9 @@ class Tables:
         """`scores` has a column for each output."""
         sides = []
         for own in scores.T:
-            both = (-np.abs(own), np.abs(own)) if ranks.absolute else (own, own)
-            for lists, depths in sorted_lists(np.zeros(len(folds)), members, both, ranks):
+            both = side_scores(own, ranks.absolute)
+            each = sorted_lists(np.zeros(len(folds)), members, both, ranks.weights)
+            for lists, depths in zip(each, rank_depths(ranks, each[0]), strict=True):
                 arrays = {
                     "scores": self._array(lists.scores),
                     "weights": self._array(lists.weights),

@@ -24,9 +24,10 @@ from cpce_flow.model.separate import Output, Separate
 from cpce_flow.runs.region import Region
 from cpce_flow.runs.runs import Runs
 from cpce_flow.surrogate.basis import Basis
+from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.expansion import Expansion
 from cpce_flow.surrogate.flat import Ensemble, Stack
-from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
+from cpce_flow.surrogate.parts import Parts, Surrogate
 from cpce_flow.surrogate.polynomials import Polynomials
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training

@@ -28,10 +28,11 @@ from cpce_flow.runs.runs import Crashes, Quantity, Runs
 from cpce_flow.runs.structure import Structure
 from cpce_flow.surrogate.basis import Basis
 from cpce_flow.surrogate.components import ComponentFits, Components
+from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.expansion import Expansion
 from cpce_flow.surrogate.flat import Ensemble, Stack
 from cpce_flow.surrogate.links import LINKS
-from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
+from cpce_flow.surrogate.parts import Parts, Surrogate
 from cpce_flow.surrogate.polynomials import Polynomials
 from cpce_flow.surrogate.processes import AveragedProcess, GaussianProcess, ResidualProcess
 from cpce_flow.surrogate.recipe import Recipe

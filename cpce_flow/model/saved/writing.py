@@ -22,8 +22,9 @@ from cpce_flow.model.separate import Output, Separate
 from cpce_flow.surrogate.basis import Basis
 from cpce_flow.surrogate.candidates import LOW_FIDELITY_VARIABLES
 from cpce_flow.surrogate.components import Components
+from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.flat import Ensemble, Stack
-from cpce_flow.surrogate.parts import Covariance, Parts, Surrogate
+from cpce_flow.surrogate.parts import Parts, Surrogate
 from cpce_flow.surrogate.polynomials import Polynomials
 from cpce_flow.surrogate.processes import AveragedProcess, GaussianProcess, ResidualProcess
 from cpce_flow.surrogate.transforms import IDENTITY

@@ -15,9 +15,10 @@ from cpce_flow.surrogate.bayes.prior import (
     margin_scale,
     prior_for,
 )
+from cpce_flow.surrogate.covariance import Covariance, to_six_digits
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.surrogate.kernels.stacked import matern
-from cpce_flow.surrogate.parts import Covariance, Parts, to_six_digits
+from cpce_flow.surrogate.parts import Parts
 from cpce_flow.surrogate.transforms import IDENTITY, Proposal, Transform
 
 
