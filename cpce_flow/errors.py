@@ -179,7 +179,7 @@ def listed(names: Sequence[str], show: Callable[[str], str] = str, most: int = 4
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    return isinstance(value, float | Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def check_integer(name: str, value: Any, least: int, most: float = math.inf) -> None:

@@ -160,6 +160,7 @@ def _with_covariance(surrogate: Surrogate, x: np.ndarray) -> Surrogate:
 class Lists(NamedTuple):
     scores: np.ndarray  # fold after fold, each rising
     weights: np.ndarray
+    total: int  # of the weights
     starts: np.ndarray  # (folds + 1,)
     units: np.ndarray  # (folds,): the unit of the fold's `ScaledAsinh`, or 0
 
@@ -177,13 +178,13 @@ def sorted_lists(
     starts, found = np.append(0, np.bincount(labels, minlength=len(units)).cumsum()), []
     for sign, own in zip(_SIGNS, sides, strict=True):
         order = np.lexsort([sign * own, labels])
-        found.append(Lists(sign * own[order], weights[order], starts, units))
+        found.append(Lists(sign * own[order], weights[order], round(weights.sum()), starts, units))
     return found
 
 
 def rank_depths(ranks: Ranks, lists: Lists) -> tuple[np.ndarray, np.ndarray]:
     """For each bound and level, the weight of the candidates that the merge has to pass."""
-    above = round(lists.weights.sum()) + SUMMED - ranks.upper
+    above = lists.total + SUMMED - ranks.upper
     return above if ranks.absolute else ranks.lower + (SUMMED - 1), above
 
 

@@ -53,7 +53,8 @@ class Predictor(ABC):
         ranks = self.ranking.at(levels)
         with np.errstate(over="ignore", invalid="ignore"):
             parts = [self.block_bounds(x[block], ranks) for block in blocks(len(x), self.width)]
-        bounds = Bounds(*(np.concatenate(part, axis=1) for part in zip(*parts, strict=True)))
+        whole = parts[0] if len(parts) == 1 else map(np.hstack, zip(*parts, strict=True))
+        bounds = Bounds(*whole)
         refuse_overflow(x, ((bounds.lower < np.inf) & (bounds.upper > -np.inf)).T)
         if self.constants is not None:
             unseen = (np.abs(x - self.constants) > SAME_VALUE * np.abs(self.constants)).any(axis=1)

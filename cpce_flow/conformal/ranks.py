@@ -69,7 +69,7 @@ class Options:
 
 def check_levels(levels: Any) -> tuple[float, ...]:
     """One level or several, as floats in the order given."""
-    given = list(levels) if np.iterable(levels) and not isinstance(levels, str) else [levels]
+    given = list(levels) if are_several(levels) else [levels]
     checked = tuple(_check_level(level) for level in given)
     if not checked:
         raise InputError("Give at least one level, such as 0.9.")
@@ -77,6 +77,10 @@ def check_levels(levels: Any) -> tuple[float, ...]:
         if checked.count(level) > 1:
             raise InputError(f"The level {level} is given twice. Give it once.")
     return checked
+
+
+def are_several(levels: Any) -> bool:
+    return not isinstance(levels, float | str) and np.iterable(levels)
 
 
 def _check_level(level: Any) -> float:

@@ -269,7 +269,10 @@ def _check_bonferroni(predictor: Predictor) -> None:
 
 def _warn_of_unbounded(name: str, ranking: Ranking, found: Bounds, levels: Sequence[float]) -> None:
     infinite = np.isinf([found.lower, found.upper])
-    if infinite.any() and infinite[~unreachable(ranking.at(levels), ranking.n_scores)].any():
+    if (
+        np.count_nonzero(infinite)
+        and infinite[~unreachable(ranking.at(levels), ranking.n_scores)].any()
+    ):
         warn(
             "unbounded-intervals",
             f"Some intervals of {name!r} are unbounded: at those points the refit follows any "

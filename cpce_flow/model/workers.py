@@ -50,10 +50,13 @@ def each_in_order(
 
 def in_threads(work: Callable[[Given], Made], items: Sequence[Given]) -> list[Made]:
     """`map` for large arrays, on which NumPy and the kernels release the GIL."""
-    if len(items) == 1 or not has_the_cores():
+    count = 1
+    if len(items) > 1 and has_the_cores():
+        asked = joblib.parallel.get_active_backend()[1]
+        count = min(joblib.effective_n_jobs(asked or -1), _MOST_THREADS)
+    if count == 1:
         return list(map(work, items))
-    asked = joblib.parallel.get_active_backend()[1]
-    with ThreadPoolExecutor(min(joblib.effective_n_jobs(asked or -1), _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(count) as pool:
         return list(pool.map(work, items))
 
 

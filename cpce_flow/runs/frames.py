@@ -165,7 +165,7 @@ def as_matrix(
         except ValueError as error:
             raise InputError(f"{what} is not a table of numbers: {error}") from None
     finite = (~np.isinf(table) if gaps else np.isfinite(table)).reshape(len(table), -1)
-    if not finite.all():
+    if np.count_nonzero(finite) < finite.size:
         row, column = np.argwhere(~finite)[0]
         raise InputError(
             f"{what} holds {'NaN or ' * (not gaps)}inf in "

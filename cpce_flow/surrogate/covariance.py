@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy import linalg
 
 from cpce_flow.numerics import TIE
+from cpce_flow.surrogate.kernels.compiler import kernel
+from cpce_flow.surrogate.kernels.lanes import padded_zeros
+from cpce_flow.surrogate.kernels.products import subtract
 
 # The covariance's factor has at most this many columns.
 _RANK = 24
@@ -30,17 +32,15 @@ class Covariance:
     @classmethod
     def compress(cls, terms: np.ndarray, centre: np.ndarray, matrix: np.ndarray) -> "Covariance":
         """Keep the leading columns of a pivoted Cholesky factor, and the diagonal of the rest."""
-        root = np.zeros((len(terms), 0))
-        if len(terms):
-            factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, lower=1)
-            root = np.tril(factor[:, : min(rank, _RANK)])[np.argsort(pivots)]
-        rest = np.maximum(np.diag(matrix) - np.einsum("ij,ij->i", root, root), 0.0)
-        return cls(terms, centre, root, rest)
+        columns, rest = padded_zeros(_RANK, len(terms)), matrix.diagonal().copy()
+        rank = _pivoted_cholesky(np.array(matrix, order="C"), columns, np.zeros(_RANK), rest)
+        root = columns[:rank, : len(terms)].T.copy()
+        return cls(terms, centre, root, np.maximum(rest, 0.0))
 
     @classmethod
     @cache
     def zero(cls) -> "Covariance":
-        return cls.compress(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((0, 0)))
+        return cls(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((0, 0)), np.zeros(0))
 
     def squared_scales(self, values: np.ndarray) -> np.ndarray:
         """1 + δᵀCδ at each point, from the values of `terms` there."""
@@ -49,13 +49,43 @@ class Covariance:
 
     def thinned(self) -> "Covariance":
         """Move the factor's minor rows and columns to the diagonal, which saves two thirds."""
-        root, lost = np.hsplit(self.root, [_THIN_RANK])
+        root, lost = self.root[:, :_THIN_RANK], self.root[:, _THIN_RANK:]
         sizes = np.vecdot(root, root)
         order = np.argsort(sizes * (TIE * np.arange(len(sizes)) - 1), kind="stable")
         minor = order.argsort() >= max(_THIN_TERMS, len(sizes) // 2)
         rest = self.diagonal + np.vecdot(lost, lost) + minor * sizes
         root = np.where(minor[:, None], 0.0, root)
         return replace(self, root=to_six_digits(root, root), diagonal=to_six_digits(rest, rest))
+
+
+@kernel
+def _pivoted_cholesky(
+    matrix: np.ndarray, columns: np.ndarray, weights: np.ndarray, rest: np.ndarray
+) -> int:
+    """Write the factor's leading `columns` as rows, and return their number.
+
+    `rest` holds the matrix's diagonal, and is left with what they do not explain of it. LAPACK's
+    `dpstrf` takes the same pivots, but cannot stop at a given rank.
+    """
+    least = 0.0
+    for k in range(min(len(weights), len(rest))):
+        pivot = 0
+        for i in range(len(rest)):
+            pivot = i if rest[i] > rest[pivot] else pivot
+        square, column = rest[pivot], columns[k]
+        least = max(least, len(rest) * 2.0**-53 * square)
+        if not square > least:
+            return k
+        for i in range(len(rest)):
+            column[i] = matrix[pivot, i]
+        for j in range(k):
+            weights[j] = columns[j, pivot]
+        subtract(columns, k, weights, column)
+        for i in range(len(rest)):
+            column[i] *= 0.0 if rest[i] == -np.inf else 1 / np.sqrt(square)
+            rest[i] -= column[i] * column[i]
+        column[pivot], rest[pivot] = np.sqrt(square), -np.inf
+    return min(len(weights), len(rest))
 
 
 def to_six_digits(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

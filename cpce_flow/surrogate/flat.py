@@ -29,7 +29,8 @@ class Stack:
         """Drop the terms that no member uses."""
         used = np.asarray(self.coefficients.any(axis=0))
         used[[0, *(j for each in self.parts for j in each.terms)]] = True
-        parts = tuple(each.renumbered(np.cumsum(used) - 1) for each in self.parts)
+        numbers = np.cumsum(used) - 1
+        parts = tuple(each.renumbered(numbers) for each in self.parts)
         return Stack(self.basis.restrict(used), self.coefficients.compress(used, axis=1), parts)
 
     def predict(self, x: np.ndarray, by_member: bool) -> np.ndarray:
@@ -86,6 +87,8 @@ class Ensemble:
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Each member's values and scales, as transformed, in shape (2, members, points)."""
+        if not (self.size and len(x)):
+            return np.empty((2, self.size, len(x)))
         evaluation, variables, starts, caps = self._members
         x = with_low_fidelity(x, self.low_fidelity)
         parts = blocks(len(x), len(variables.unit), least=WIDTH)

@@ -8,6 +8,7 @@ Rasmussen and Ghahramani, 2004). They serve the sample paths, and never the conf
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -142,8 +143,13 @@ def _maximum(
     low, high = np.array(limits).T
     centre, reach, steps = (low + high) / 2, (high - low) / 2, _STEPS
     for _ in range(1 + _ZOOMS):
-        offsets = np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T / steps
-        points = np.clip(centre + reach * offsets, low, high)
+        points = np.clip(centre + reach * _grid(steps), low, high)
         values = function(points[:, :1], points[:, 1:])
         centre, reach, steps = points[np.argmax(values)], 1.5 * reach / steps, 3
     return centre, float(values.max())
+
+
+@cache
+def _grid(steps: int) -> np.ndarray:
+    """The points of the square from −1 to 1, with so many steps each way from its centre."""
+    return np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T / steps

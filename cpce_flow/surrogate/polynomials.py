@@ -58,19 +58,20 @@ class Variables:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Their values at the points `x`, in shape (variables, points)."""
-        u = np.subtract(x.T[self.columns], self.origin[:, None], order="C")
+        u = np.ascontiguousarray(x.T, dtype=float).take(self.columns, axis=0)
+        u -= self.origin[:, None]
         u /= self.unit[:, None]
         logarithmic, warped = self._rows
         if len(warped):
             u[warped] = np.arcsinh(u[warped])
         if len(logarithmic):
-            if (undefined := (u[logarithmic] <= 0).any(axis=1)).any():
-                k = logarithmic[undefined.argmax()]
+            if (ratios := u[logarithmic]).min(initial=1.0) <= 0:
+                k = logarithmic[(ratios <= 0).any(axis=1).argmax()]
                 raise InputError(
                     f"The distribution of input {self.columns[k] + 1} is in its logarithm, so it "
                     f"must be above {self.origin[k]:g}, but it is {x[:, self.columns[k]].min():g}."
                 )
-            u[logarithmic] = np.log(u[logarithmic])
+            u[logarithmic] = np.log(ratios)
         return u
 
     @cached_property

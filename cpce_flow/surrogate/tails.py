@@ -6,15 +6,16 @@ deviation is no longer small. There it gets a knot. A polynomial that the runs s
 shape far beyond them, and one that they do not settle is straightened before the last run.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from cpce_flow.numerics import slices
 from cpce_flow.surrogate.basis import Basis
 from cpce_flow.surrogate.bayes.solver import BayesianFit
 from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.evaluation import Evaluation, Member
-from cpce_flow.surrogate.polynomials import Polynomials
 
 # The walk starts with this share of the runs outside it, and takes even steps to the last run.
 _START, _INSIDE = 0.1, np.linspace(0, 1, 6)
@@ -33,17 +34,42 @@ _TOGETHER = 0.6
 _AT_ONCE = 200_000
 
 
-def with_straight_tails(basis: Basis, fit: BayesianFit, x: np.ndarray) -> Basis:
-    """Give the basis knots for each input in which the fit bends. `x` holds the runs, sorted."""
-    bending = np.flatnonzero(basis.terms[fit.active].max(axis=0) > 1)
-    if not len(bending):
-        return basis
-    polynomials = basis.polynomials
-    u = polynomials.variables(x)
-    steps = _steps(np.sort(u[bending], axis=1))  # The first step only ever serves as an anchor.
-    with np.errstate(over="ignore", invalid="ignore"):
-        scales = _scales(basis, fit.whole_covariance, u, bending, steps[..., 1:])
-    deviations = scales * fit.relative_noise
+def with_straight_tails(
+    bases: Sequence[Basis], fits: Sequence[BayesianFit], runs: Sequence[np.ndarray]
+) -> list[Basis]:
+    """Give each basis knots for the inputs in which its fit bends.
+
+    The fits have equally many `runs`, which are sorted. The walks of all are the rows of one array.
+    """
+    bending = [
+        np.flatnonzero(basis.terms.take(fit.active, axis=0).max(axis=0) > 1)
+        for basis, fit in zip(bases, fits, strict=True)
+    ]
+    variables = [basis.polynomials.variables(x) for basis, x in zip(bases, runs, strict=True)]
+    columns = np.concatenate([u[own] for u, own in zip(variables, bending, strict=True)])
+    steps, stops = _steps(np.sort(columns)), np.cumsum(list(map(len, bending)))
+    walks = {k: slice(stops[k] - len(own), stops[k]) for k, own in enumerate(bending) if len(own)}
+    # The first step only ever serves as an anchor.
+    deviations, tables = np.empty(steps[..., 1:].shape), np.empty((len(steps), 4))
+    for k, rows in walks.items():
+        with np.errstate(over="ignore", invalid="ignore"):
+            walk = variables[k], bending[k], steps[rows, :, 1:]
+            deviations[rows] = _scales(bases[k], fits[k].whole_covariance, *walk)
+        deviations[rows] *= fits[k].relative_noise
+        own = bases[k].polynomials
+        tables[rows, 0], tables[rows, 1:] = own.a[bending[k], -1], own.b[bending[k], -3:]
+    found, straightened = _knots(steps, deviations, _ends(*np.hsplit(tables, [1]))), list(bases)
+    for k, rows in walks.items():
+        knots, anchors = np.zeros((2, len(variables[k]), 2))
+        knots[:] = _OUTWARDS * np.inf
+        knots[bending[k]], anchors[bending[k]] = found[rows, :, 0], found[rows, :, 1]
+        polynomials = replace(bases[k].polynomials, knots=knots, anchors=anchors)
+        straightened[k] = Basis(polynomials, bases[k].terms)
+    return straightened
+
+
+def _knots(steps: np.ndarray, deviations: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The knot and the anchor on each side of each walk, in shape (walks, 2, 2)."""
     inside = np.arange(deviations.shape[-1]) < len(_INSIDE)
     limits = np.where(inside, np.maximum(_LIMIT_INSIDE, 2 * deviations[..., :1]), _LIMIT_OUTSIDE)
     last = np.logical_and.accumulate(deviations <= limits, axis=-1).sum(axis=-1, keepdims=True)
@@ -51,17 +77,13 @@ def with_straight_tails(basis: Basis, fit: BayesianFit, x: np.ndarray) -> Basis:
     earlier = np.where(last > len(_INSIDE), last - 1, np.maximum(last - 3, 0))
     found = np.take_along_axis(steps, np.concatenate([np.maximum(last, 1), earlier], axis=-1), -1)
     # Within a bounded distribution the polynomials stay bounded, so keep them up to its ends.
-    ends = _ends(polynomials)[bending]
     chords = np.stack([ends, ends + 0.05 * (ends[:, ::-1] - ends)], axis=-1)
-    found = np.where((_OUTWARDS * (ends - found[..., 0]) > 0)[..., None], chords, found)
-    knots, anchors = np.tile(_OUTWARDS * np.inf, (len(u), 1)), np.zeros((len(u), 2))
-    knots[bending], anchors[bending] = found[..., 0], found[..., 1]
-    return Basis(replace(polynomials, knots=knots, anchors=anchors), basis.terms)
+    return np.where((_OUTWARDS * (ends - found[..., 0]) > 0)[..., None], chords, found)
 
 
-def _ends(polynomials: Polynomials) -> np.ndarray:
-    """The two ends of each input's distribution, to which its recurrence converges, or else NaN."""
-    a, b = polynomials.a[:, -1:], np.where(np.isinf(polynomials.b), np.nan, polynomials.b)[:, -3:]
+def _ends(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The ends of each distribution, or NaN if its recurrence's last `b` have not converged."""
+    b = np.where(np.isinf(b), np.nan, b)
     settled = np.ptp(b, axis=1, keepdims=True) < _SETTLED * b[:, -1:]
     return np.where(settled, a + 2 * b[:, -1:] * _OUTWARDS, np.nan)
 
@@ -94,8 +116,8 @@ def _scales(
     moves = steps[..., None] - held[inputs, None, None]
     evaluation = Evaluation([Member(basis, np.zeros(len(basis.terms)), covariance=covariance)])
     scales = []
-    size = max(1, _AT_ONCE // (moves[0].size * n_inputs))
-    for some in (slice(start, start + size) for start in range(0, len(inputs), size)):
+    for some in slices(len(inputs), _AT_ONCE // (moves[0].size * n_inputs)):
         points = held[:, None, None, None] + slopes[:, some, None, None, None] * moves[some]
         scales.append(evaluation.at(points.reshape(n_inputs, -1))[1, 0])
-    return np.sqrt(np.mean(np.concatenate(scales).reshape(moves.shape) ** 2, axis=-1))
+    found = np.concatenate(scales).reshape(moves.shape)
+    return np.sqrt(np.vecdot(found, found) / _HELD_RUNS)

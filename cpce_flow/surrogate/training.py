@@ -45,7 +45,7 @@ _FEW_INPUTS = 20
 # LARS gets through this many folds × runs × terms in a fraction of a second.
 _ONE_CALL = 20_000_000
 # The Bayesian solver gets at most this many basis matrices at once, with this many numbers in all.
-_STACK, _STACK_NUMBERS = 20, 2_000_000
+_STACK, _STACK_NUMBERS = 40, 4_000_000
 
 
 class _Subset(NamedTuple):
@@ -250,22 +250,20 @@ class Training:
             for size in nested_sizes(basis, self.x.shape[1])
         ]
         fits = [likeliest(each, y.shape[1]) for each in zip(*nested, strict=True)]
-        bases = list(map(self._fitted_basis, stack, fits))
+        bases = [self._fitted_basis(s.basis, fit) for s, fit in zip(stack, fits, strict=True)]
+        if free:
+            points = [self._points[rows][np.lexsort(self.x[rows].T)] for rows, *_ in stack]
+            bases = with_straight_tails(bases, fits, points)
         if free and not residual:
             groups = self.units if self.has_groups else np.full(len(self.y), -1)
             runs = [FitRuns(m, self.x[rows], self.y[rows], groups[rows]) for rows, _, m in stack]
             fits = with_processes(fits, runs, basis.terms)
         return list(map(self._composed, bases, fits, y))
 
-    def _fitted_basis(self, subset: _Subset, fit: BayesianFit) -> Basis:
-        """The basis of the terms that the fit chose among, with its tails if it is free."""
-        rows, basis, _ = subset
-        plain = without_low_fidelity(basis, self.x.shape[1])
-        is_plain = len(fit.coefficients) == len(plain.terms)
-        basis = plain if is_plain else replace(basis, terms=basis.terms[: len(fit.coefficients)])
-        if not self.recipe.is_free:
-            return basis
-        return with_straight_tails(basis, fit, self._points[rows][np.lexsort(self.x[rows].T)])
+    def _fitted_basis(self, basis: Basis, fit: BayesianFit) -> Basis:
+        """The basis of the terms that the fit chose among."""
+        plain, count = without_low_fidelity(basis, self.x.shape[1]), len(fit.coefficients)
+        return plain if count == len(plain.terms) else replace(basis, terms=basis.terms[:count])
 
     def _composed(self, basis: Basis, fit: BayesianFit, y: np.ndarray) -> Surrogate:
         low_fidelity = self.low_fidelity if basis.terms.shape[1] > self.x.shape[1] else None

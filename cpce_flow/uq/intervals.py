@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cpce_flow.conformal.ranks import check_levels
+from cpce_flow.conformal.ranks import are_several, check_levels
 from cpce_flow.errors import Answer
 from cpce_flow.model.model import Model
 
@@ -21,7 +21,7 @@ def labelled_intervals(
     confidence: float | None,
 ) -> xr.Dataset:
     """As `ConformalPCE.predict_interval`, for points that have been checked."""
-    levels, runs, several = check_levels(level), model.runs, np.iterable(level)
+    levels, runs, several = check_levels(level), model.runs, are_several(level)
     found = model.intervals(x, levels, joint, confidence)
     model.remind(Answer.INTERVALS)
     lower, upper = (runs.like_y(b if several else b[:, 0]) for b in (found.lower, found.upper))

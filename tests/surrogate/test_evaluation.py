@@ -10,7 +10,7 @@ from cpce_flow.surrogate.bayes.evidence import largest_positions
 from cpce_flow.surrogate.bayes.linear import Columns, Rows
 from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.evaluation import Evaluation, Member
-from cpce_flow.surrogate.kernels.stacked import matern, times_triangles, weighted_grams
+from cpce_flow.surrogate.kernels.stacked import matern, weighted_grams, whitened_rows
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training
 from tests.brute_force import scale_of
@@ -60,8 +60,9 @@ def test_stacked_products(k, n):
         matrices.mT * weights[:, None] @ matrices,
     )
     np.testing.assert_allclose(weighted_grams(matrices, weights), grams, atol=1e-12)
-    found = times_triangles(matrices, triangles)
-    np.testing.assert_allclose(found, matrices @ triangles, atol=1e-12)
+    rows, vectors = matrices @ triangles, rng.normal(size=(3, n))
+    expected = np.matvec(rows, vectors), np.vecdot(rows, rows)
+    np.testing.assert_allclose(whitened_rows(matrices, triangles, vectors), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("n_runs", [1, 2, 3, 4, 8])

@@ -17,7 +17,7 @@ from cpce_flow.surrogate.bayes import prior as constants
 from cpce_flow.surrogate.bayes.linear import Columns, LinearModel, LinearPosterior, Smoother
 from cpce_flow.surrogate.bayes.prior import Prior
 from cpce_flow.surrogate.kernels.compiler import inlined, kernel
-from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern, weighted_grams
+from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern
 from cpce_flow.surrogate.processes import ResidualProcess
 
 
@@ -45,7 +45,7 @@ class Optimum(NamedTuple):
     covariance: np.ndarray  # of the working terms' coefficients, over the noise variance
     process: ResidualProcess | None  # for the standardised outputs, and with no correction yet
     smoother: Smoother
-    evidence: float = 0.0  # the log-likelihood, with its offset
+    evidence: float  # the log-likelihood, with its offset
 
 
 def maximise_evidence(
@@ -78,7 +78,7 @@ def maximise_evidence(
         evidence[state.numbers[lost]] = -np.inf
         for i in np.flatnonzero(done & ~lost):
             alone = _State._make(field[i] for field in state)
-            results[int(alone.numbers)] = _result(alone, prior, posterior.of(i), coefficients[i])
+            results[int(alone.numbers)] = alone, posterior.of(i), coefficients[i]
         if not (going := ~(done | lost)).any():
             break
         if not going.all():
@@ -90,7 +90,7 @@ def maximise_evidence(
         state = _with_new_lengths(state, posterior, slope)
         state = _choose_working(state, columns, prior, posterior, coefficients)
     winners = (k for k in results if evidence[k] >= evidence[partners[k]])
-    return {k: results[k]._replace(evidence=evidence[k]) for k in winners}
+    return {k: _result(*results[k], prior, evidence[k]) for k in winners}
 
 
 def _start(columns: Columns, y: np.ndarray, prior: Prior, residual: bool) -> _State:
@@ -127,20 +127,19 @@ def _take_steps(
     taken, log_kernel = columns.take(state.numbers, state.working, spare=2), state.log_kernel.copy()
     taken[:, k:] = state.product_columns
     model, variances = LinearModel(taken, state.y, kernel), np.ones(taken.shape[:2])
-    traits, ceiling = prior.traits.take(state.working, axis=0), prior.ceiling[state.working]
-    offset = state.offset[working]
+    ceiling, offset = prior.ceiling[state.working], state.offset[working]
     theta = state.theta
     factors = state.factors[working]
     noise = state.noise
     claim = min(constants.NOISE_CLAIM, state.y.shape[1] / 20) + constants.NOISE_INERTIA
     for step in range(constants.STEPS):
-        prior_variances = _prior_variances(offset + np.matvec(traits, theta))
+        prior_variances = _prior_variances(offset + prior.effects(state.working, theta))
         factors = np.minimum(factors, ceiling / prior_variances)
         variances[:, :k] = prior_variances * factors
         amplitude = np.exp(log_kernel[:, 0]) * (kernel is not None)
         posterior = model.posterior(variances, noise, amplitude)
         seen, expected = posterior.mean[:, :k] ** 2, posterior.determined[:, :k]
-        theta = theta + _theta_step(traits, theta, seen, expected)
+        theta = theta + _theta_step(prior, state.working, theta, seen, expected)
         # These are MacKay's fixed-point updates, with the hyperpriors as pseudo-counts.
         freedom = constants.STUDENT_FREEDOM
         factors = (factors * seen + freedom) / (expected + freedom)
@@ -232,19 +231,19 @@ def _prior_variances(logarithms: np.ndarray) -> np.ndarray:
 
 
 def _theta_step(
-    traits: np.ndarray, theta: np.ndarray, seen: np.ndarray, expected: np.ndarray
+    prior: Prior, working: np.ndarray, theta: np.ndarray, seen: np.ndarray, expected: np.ndarray
 ) -> np.ndarray:
     """A Newton step. The log-likelihood's slope in log vⱼ is (seenⱼ − expectedⱼ)/2."""
-    weights, (k, n_traits) = (seen + expected) / 4, traits.shape[1:]
-    slope = np.vecmat(seen - expected, traits) / 2 - theta
-    if n_traits <= 2 * k:
-        root = inverse_roots(weighted_grams(traits, weights), np.ones(len(theta)))
-        step = np.matvec(root, np.vecmat(slope, root))
-    else:  # The same step by Woodbury's identity, for hundreds of inputs.
-        weighted = traits * weights[..., None]
-        inner = traits @ weighted.mT + np.eye(k)
-        step = slope - (weighted.mT @ np.linalg.solve(inner, traits @ slope[..., None]))[..., 0]
-    return step
+    (count, n_traits), slopes, weights = theta.shape, (seen - expected) / 2, (seen + expected) / 4
+    if n_traits <= 2 * working.shape[1]:
+        slope, curvature = prior.sums(working, slopes, weights)
+        root = inverse_roots(curvature, np.ones(count))
+        return np.matvec(root, np.vecmat(slope - theta, root))
+    # This is the same step by Woodbury's identity, for hundreds of inputs.
+    traits = prior.traits.take(working, axis=0)
+    slope, weighted = np.vecmat(slopes, traits) - theta, traits * weights[..., None]
+    inner = traits @ weighted.mT + np.eye(working.shape[1])
+    return slope - (weighted.mT @ np.linalg.solve(inner, traits @ slope[..., None]))[..., 0]
 
 
 def _coefficients(state: _State, posterior: LinearPosterior) -> np.ndarray:
@@ -263,24 +262,21 @@ def _choose_working(
 ) -> _State:
     """Choose the terms of largest variance to get coefficients of their own in the next round."""
     matches, product_columns = columns.multiply(state.numbers, posterior.residuals, state.products)
-    prior_variances = _prior_variances(state.offset + state.theta @ prior.traits.T)
-    chance = 2 * np.log(prior_variances.shape[1] + 1) * posterior.noise
-    _revive(
-        state.factors,
-        prior_variances,
-        matches,
-        state.powers,
-        np.maximum(posterior.spare, 1.0),
-        chance,
-    )
-    prior_variances *= state.factors
-    prior_variances += coefficients**2
-    working = largest_positions(prior_variances, state.working)
+    variances = state.theta @ prior.traits.T
+    variances = _prior_variances(np.add(variances, state.offset, out=variances))
+    chance = 2 * np.log(variances.shape[1] + 1) * posterior.noise
+    evidence = matches, state.powers, np.maximum(posterior.spare, 1.0), chance
+    _revive(state.factors, variances, coefficients, *evidence)
+    working = largest_positions(variances, state.working)
     return state._replace(working=working, product_columns=product_columns)
 
 
 def _result(
-    state: _State, prior: Prior, posterior: LinearPosterior, coefficients: np.ndarray
+    state: _State,
+    posterior: LinearPosterior,
+    coefficients: np.ndarray,
+    prior: Prior,
+    evidence: float,
 ) -> Optimum:
     """The result for one problem, whose arrays have no axis for the stack."""
     error = float(posterior.noise * len(state.y) / max(posterior.spare, 1.0))
@@ -297,12 +293,12 @@ def _result(
             prior.linear, slopes, state.points, weights, float(ratio), np.empty(0)
         )
     kept = _drop_negligible(coefficients, state.powers, error)
-    return Optimum(kept, error, state.working, covariance, process, posterior.smoother())
+    return Optimum(kept, error, state.working, covariance, process, posterior.smoother(), evidence)
 
 
 def _drop_negligible(coefficients: np.ndarray, powers: np.ndarray, error: float) -> np.ndarray:
     sizes = coefficients**2 * np.maximum(powers, 1.0)
-    ordered = np.append(np.sort(sizes), np.inf)
+    ordered = np.sort(np.append(sizes[sizes > 0], np.inf))
     least = ordered[np.searchsorted(np.cumsum(ordered), constants.NEGLIGIBLE * error)]
     return np.where(sizes >= least, coefficients, 0.0)
 
@@ -310,7 +306,8 @@ def _drop_negligible(coefficients: np.ndarray, powers: np.ndarray, error: float)
 @kernel
 def _revive(
     factors: np.ndarray,
-    prior_variances: np.ndarray,
+    variances: np.ndarray,
+    coefficients: np.ndarray,
     matches: np.ndarray,
     powers: np.ndarray,
     spare: np.ndarray,
@@ -319,13 +316,15 @@ def _revive(
     """Raise a term's variance to what the residuals ask for, if it `matches` them beyond `chance`.
 
     The likelihood is flat in a variance that is far below the noise, so no step would raise it.
+    The prior `variances` are then replaced by the whole ones, plus the squared `coefficients`.
     """
     for i in range(len(factors)):
         for j in range(factors.shape[1]):
             room = powers[i, j] * spare[i] + 1e-12
             if matches[i, j] ** 2 > chance[i] * room:
                 wanted = (matches[i, j] / room) ** 2
-                factors[i, j] = max(factors[i, j], wanted / prior_variances[i, j])
+                factors[i, j] = max(factors[i, j], wanted / variances[i, j])
+            variances[i, j] = variances[i, j] * factors[i, j] + coefficients[i, j] ** 2
 
 
 def largest_positions(values: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -333,22 +332,28 @@ def largest_positions(values: np.ndarray, guess: np.ndarray) -> np.ndarray:
 
     A good guess makes it quick. Ties go to the earlier term, whatever the rounding.
     """
-    found, values = guess.copy(), values * (1 - TIE * np.arange(values.shape[1]))
-    _exchange(values, found, np.empty(found.shape[1]))
+    found, discounts = guess.copy(), 1 - TIE * np.arange(values.shape[1])
+    _exchange(values, discounts, found, np.empty(found.shape[1]), np.empty(len(discounts)))
     found.sort()
     return found
 
 
 @kernel
-def _exchange(values: np.ndarray, found: np.ndarray, held: np.ndarray) -> None:
+def _exchange(
+    values: np.ndarray, discounts: np.ndarray, found: np.ndarray, held: np.ndarray, row: np.ndarray
+) -> None:
     for i in range(len(values)):
+        for j in range(len(row)):
+            row[j] = values[i, j] * discounts[j]
         for k in range(len(held)):
-            held[k], values[i, found[i, k]] = values[i, found[i, k]], -np.inf
+            held[k], row[found[i, k]] = row[found[i, k]], -np.inf
         place = _least(held)
-        for j in range(values.shape[1]):
-            if values[i, j] > held[place]:
-                held[place], found[i, place] = values[i, j], j
+        least = held[place]
+        for j in range(len(row)):
+            if row[j] > least:
+                held[place], found[i, place] = row[j], j
                 place = _least(held)
+                least = held[place]
 
 
 @inlined

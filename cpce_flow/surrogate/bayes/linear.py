@@ -11,7 +11,7 @@ import numpy as np
 
 from cpce_flow.numerics import groups_by_size
 from cpce_flow.surrogate.kernels.compiler import kernel
-from cpce_flow.surrogate.kernels.stacked import inverse_roots, times_triangles, weighted_grams
+from cpce_flow.surrogate.kernels.stacked import inverse_roots, weighted_grams, whitened_rows
 
 # The least noise variance, as a share of the signal's sum of squares. It keeps matrices definite.
 _JITTER = 1e-14
@@ -24,9 +24,8 @@ class LinearPosterior(NamedTuple):
     residuals: np.ndarray  # (runs,)
     spare: np.ndarray  # (): the degrees of freedom that are left for the noise
     noise: np.ndarray  # (): the variance that was used
-    factor: np.ndarray  # W: cov(b) is WWᵀ in the primal form, and I − √v WWᵀ√v in the dual
     evidence: np.ndarray  # (): the log marginal likelihood, but for a constant
-    root: np.ndarray  # U: in the dual form, UUᵀ is the inverse of y's covariance
+    root: np.ndarray  # U: UUᵀ is cov(b) over the noise, or in the dual form the inverse of cov(y)
     columns: np.ndarray  # (columns, runs)
     dual: bool
 
@@ -36,11 +35,13 @@ class LinearPosterior(NamedTuple):
 
     def covariance(self) -> np.ndarray:
         """The covariance of the coefficients √vⱼ bⱼ."""
-        scaled = self.factor * (self.deviations**2 if self.dual else self.deviations)[..., None]
+        if not self.dual:
+            scaled = self.root * (self.deviations * np.sqrt(self.noise)[..., None])[..., None]
+            return scaled @ scaled.mT
+        scaled = self.columns @ self.root * self.deviations[..., None] ** 2
         product = scaled @ scaled.mT
-        if self.dual:
-            product *= -1
-            np.einsum("...ii->...i", product)[...] += self.deviations**2
+        product *= -1
+        np.einsum("...ii->...i", product)[...] += self.deviations**2
         return product
 
     def smoother(self) -> "Smoother":
@@ -64,6 +65,9 @@ class Smoother(NamedTuple):
 
     def left_out(self, groups: np.ndarray) -> np.ndarray:
         """The error at each run if its group is left out. The groups have any whole numbers."""
+        if len(set(groups.tolist())) == len(groups):  # Then each block is one number.
+            squares = np.vecdot(self.factor, self.factor)
+            return self.residuals / (squares if self.dual else np.maximum(1 - squares, _JITTER))
         errors = np.empty(len(groups))
         for rows in groups_by_size(groups):
             own, identity = self.factor[rows], np.eye(rows.shape[1])
@@ -104,14 +108,14 @@ class LinearModel:
             kernel += amplitude[..., None, None] * self._kernel
         kernel += 1 / self._n_runs  # Centring left the constant's direction empty.
         inverse = inverse_roots(kernel, noise)
-        factor, whitened = times_triangles(self.columns, inverse), np.vecmat(self.y, inverse)
+        whitened = np.vecmat(self.y, inverse)
+        along, squares = whitened_rows(self.columns, inverse, whitened)
         entries = inverse.reshape(*noise.shape, -1)
         spare = noise * (np.vecdot(entries, entries) - 1 / (1 + noise))
-        mean = deviations * np.matvec(factor, whitened)
-        determined = variances * np.vecdot(factor, factor)
+        mean, determined = deviations * along, variances * squares
         residuals = noise[..., None] * np.matvec(inverse, whitened)
         evidence = _log_diagonal(inverse) - np.vecdot(whitened, whitened) / 2
-        fields = deviations, mean, determined, residuals, spare, noise, factor, evidence, inverse
+        fields = deviations, mean, determined, residuals, spare, noise, evidence, inverse
         return LinearPosterior(*fields, self.columns, dual=True)
 
     def _primal(
@@ -119,14 +123,13 @@ class LinearModel:
     ) -> LinearPosterior:
         inverse = inverse_roots(gram * deviations[..., None, :] * deviations[..., None], noise)
         mean = np.matvec(inverse, np.vecmat(deviations * np.matvec(self.columns, self.y), inverse))
-        factor = inverse * np.sqrt(noise)[..., None, None]
-        determined = np.maximum(1 - np.vecdot(factor, factor), 0.0)
+        determined = np.maximum(1 - noise[..., None] * np.vecdot(inverse, inverse), 0.0)
         residuals = self.y - np.vecmat(mean * deviations, self.columns)
         spare = np.maximum(self._n_runs - 1 - determined.sum(axis=-1), 0.0)
         misfit = np.vecdot(residuals, residuals) / noise + np.vecdot(mean, mean)
         unexplained = (self._n_runs - 1 - gram.shape[-1]) * np.log(noise)
         evidence = _log_diagonal(inverse) - (misfit + unexplained) / 2
-        fields = deviations, mean, determined, residuals, spare, noise, factor, evidence, inverse
+        fields = deviations, mean, determined, residuals, spare, noise, evidence, inverse
         return LinearPosterior(*fields, self.columns, dual=False)
 
 

@@ -16,13 +16,13 @@ and Wiart, 2015). It has a Matérn 5/2 kernel with a length scale for each input
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy
 
 from cpce_flow.surrogate.basis import input_degrees
-from cpce_flow.surrogate.kernels.compiler import kernel
+from cpce_flow.surrogate.kernels.compiler import inlined, kernel
 
 # The prior of the coefficients
 
@@ -79,6 +79,9 @@ FEWEST_WORKING, MOST_WORKING = 100, 800
 # At the end, the smallest terms are dropped while they add less than this share to the error.
 NEGLIGIBLE = 0.003
 
+# There are this many shared traits, and as many for each input.
+_BLOCK = 4
+
 
 def margin_scale(n_runs: int) -> float:
     """Differences in log-evidence grow with the number of runs, so margins must grow too."""
@@ -101,6 +104,35 @@ class Prior:
     factors: np.ndarray
     linear: np.ndarray  # the numbers of the terms of degree 1
 
+    def effects(self, working: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """`traits @ θ` for each problem's `working` terms, in shape (problems, working)."""
+        found = np.zeros(working.shape)
+        _effects(*self._blocks, working, theta, found)
+        return found
+
+    def sums(
+        self, working: np.ndarray, slopes: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each problem, Σ slopeₖ tₖ and the upper triangle of Σ weightₖ tₖtₖᵀ.
+
+        Here tₖ holds the traits of its working term k.
+        """
+        shape = len(working), self.traits.shape[1]
+        found = np.zeros(shape), np.zeros((*shape, shape[1]))
+        _sums(*self._blocks, working, slopes, weights, *found)
+        return found
+
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The traits in block-sparse rows, since those of the inputs that a term lacks are zero.
+
+        They are the blocks' values, their first columns, and where each term's blocks start.
+        """
+        blocks = self.traits.reshape(len(self.traits), -1, _BLOCK)
+        rows, columns = blocks.any(axis=2).nonzero()
+        starts = rows.searchsorted(np.arange(len(blocks) + 1))
+        return blocks[rows, columns], (_BLOCK * columns).astype(np.uint32), starts.astype(np.uint32)
+
     def products(self, coefficients: np.ndarray) -> np.ndarray:
         """The interactions that a product of one-input functions would have, shape (2, terms).
 
@@ -111,6 +143,56 @@ class Prior:
         products = np.zeros((len(rows), 2, rows.shape[1]))
         _multiply(rows, self.factors, products)
         return products.reshape(*coefficients.shape[:-1], 2, -1)
+
+
+@kernel
+def _effects(
+    values: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    working: np.ndarray,
+    theta: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for i in range(len(working)):
+        for k, term in enumerate(working[i]):
+            for block in range(starts[term], starts[term + 1]):
+                own, t = theta[i, columns[block] :], values[block]
+                out[i, k] += t[0] * own[0] + t[1] * own[1] + t[2] * own[2] + t[3] * own[3]
+
+
+@kernel
+def _sums(
+    values: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    working: np.ndarray,
+    slopes: np.ndarray,
+    weights: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    for i in range(len(working)):
+        for k, term in enumerate(working[i]):
+            stop, slope, weight = starts[term + 1], slopes[i, k], weights[i, k]
+            for block in range(starts[term], stop):
+                row, t = columns[block], _four(values[block])
+                _add(first[i], row, slope, t)
+                for other in range(block, stop):
+                    column, u = columns[other], _four(values[other])
+                    for r in range(_BLOCK):
+                        _add(second[i, row + np.uint32(r)], column, weight * t[r], u)
+
+
+@inlined
+def _four(block: np.ndarray) -> tuple[float, ...]:
+    return block[0], block[1], block[2], block[3]
+
+
+@inlined
+def _add(vector: np.ndarray, start: int, factor: float, block: tuple[float, ...]) -> None:
+    for j in range(_BLOCK):
+        vector[start + np.uint32(j)] += factor * block[j]
 
 
 @kernel
@@ -139,7 +221,8 @@ def _prior(packed: bytes, n_inputs: int) -> Prior:
     shared = [np.full(len(terms), 3.0), 2.0 * (degrees - 1), 2.0 * (orders - 1), multinomial]
     own = terms[:, terms.any(axis=0)]  # A constant input is in no term.
     interacting = (own > 0) & (orders > 1)[:, None]
-    traits = np.column_stack([*shared, 2.0 * (own > 0), 1.5 * own, 2.0 * interacting, own % 2 * 2])
+    by_input = np.stack([2.0 * (own > 0), 1.5 * own, 2.0 * interacting, own % 2 * 2], axis=-1)
+    traits = np.column_stack([*shared, by_input.reshape(len(terms), -1)])
     offset = -np.log(own.shape[1]) - 0.5 - DECAY * (degrees - 1)
     factors = _factors(np.abs(numbers), orders)
     return Prior(offset, traits, 4 / degrees**2, factors, np.flatnonzero(degrees == 1))

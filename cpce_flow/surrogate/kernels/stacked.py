@@ -18,6 +18,7 @@ from cpce_flow.surrogate.kernels.lanes import (
     minimum,
     padded_zeros,
     sqrt,
+    store_sums,
     zero_lanes,
 )
 from cpce_flow.surrogate.kernels.products import scale, subtract
@@ -33,18 +34,23 @@ def weighted_grams(matrices: np.ndarray, weights: np.ndarray) -> np.ndarray:
         scaled = matrices * np.sqrt(weights)[..., None]
         return scaled.mT @ scaled
     out = np.empty((*stack, n, n))
-    _grams(_stack(matrices), _stack(weights[..., None]), padded_zeros(3, max(k, n), n), _stack(out))
+    _grams(_stack(matrices), _stack(weights[..., None]), padded_zeros(2, max(k, n), n), _stack(out))
     return out
 
 
-def times_triangles(matrices: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """MU for each matrix and its upper triangular U."""
-    k, n = matrices.shape[-2:]
+def whitened_rows(
+    matrices: np.ndarray, triangles: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row r of MU, with U upper triangular, its product with the vector and its square."""
+    *stack, k, n = matrices.shape
     if n >= _WIDE:
-        return matrices @ triangles
-    out = np.empty(matrices.shape)
-    _triangular(_stack(matrices), _stack(triangles), padded_zeros(3, max(k, n), n), _stack(out))
-    return out
+        rows = matrices @ triangles
+        return np.matvec(rows, vectors), np.vecdot(rows, rows)
+    out = np.empty((2, math.prod(stack), k + -k % 4))
+    given = _stack(matrices), _stack(triangles), _stack(vectors[..., None, :])
+    _whitened(*given, padded_zeros(n + 1, n), out)
+    along, squares = out[..., :k].reshape(2, *stack, k)
+    return along, squares
 
 
 def _stack(matrices: np.ndarray) -> np.ndarray:
@@ -52,51 +58,84 @@ def _stack(matrices: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _copy(source: np.ndarray, target: np.ndarray, n_rows: int, n_columns: int) -> None:
-    for i in range(n_rows):
-        for j in range(n_columns):
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
             target[i, j] = source[i, j]
 
 
 @inlined
-def _block(left: Any, right: Any, out: Any, i: int, j: int, depth: int) -> None:
-    """Four rows and one column of lanes of left[:, :depth] @ right[:depth]."""
-    a = b = c = d = zero_lanes()
-    for k in range(depth):
-        row = right[k, j]
-        a, b = a + left[i, k] * row, b + left[i + 1, k] * row
-        c, d = c + left[i + 2, k] * row, d + left[i + 3, k] * row
-    out[i, j], out[i + 1, j], out[i + 2, j], out[i + 3, j] = a, b, c, d
+def _four(start: int, count: int) -> tuple[Any, Any, Any, Any]:
+    """The next four of so many numbers. The last one stands in for any that are lacking."""
+    first, last, one = np.uint64(start), np.uint64(count - 1), np.uint64(1)
+    return (
+        first,
+        min(first + one, last),
+        min(first + one + one, last),
+        min(np.uint64(start + 3), last),
+    )
+
+
+@inlined
+def _block(left: Any, rows: Any, right: Any, j: int, depth: int) -> tuple[Any, Any, Any, Any]:
+    """Four `rows` and one column of lanes of left[:, :depth] @ right[:depth].
+
+    Even and odd terms have sums of their own, so that no addition waits for the one before.
+    """
+    a = b = c = d = e = f = g = h = zero_lanes()
+    for pair in range(depth // 2):
+        k = np.uint64(2 * pair)
+        m = k + np.uint64(1)
+        even, odd = right[k, j], right[m, j]
+        a, e = a + left[rows[0], k] * even, e + left[rows[0], m] * odd
+        b, f = b + left[rows[1], k] * even, f + left[rows[1], m] * odd
+        c, g = c + left[rows[2], k] * even, g + left[rows[2], m] * odd
+        d, h = d + left[rows[3], k] * even, h + left[rows[3], m] * odd
+    if depth % 2:
+        k = np.uint64(depth - 1)
+        a, b = a + left[rows[0], k] * right[k, j], b + left[rows[1], k] * right[k, j]
+        c, d = c + left[rows[2], k] * right[k, j], d + left[rows[3], k] * right[k, j]
+    return a + e, b + f, c + g, d + h
 
 
 @kernel
 def _grams(matrices: np.ndarray, weights: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
-    (count, k, n), lanes = matrices.shape, in_lanes(work)
+    (count, k, n), scaled, gram = matrices.shape, in_lanes(work[0]), in_lanes(work[1])
     for number in range(count):
-        _copy(matrices[number], work[0], k, n)
         for i in range(k):
-            for j in range(lanes.shape[2]):
-                lanes[1, i, j] = lanes[0, i, j] * weights[number, i, 0]
-        for j in range(lanes.shape[2]):
-            for block in range((min(WIDTH * (j + 1), n) + 3) // 4):
-                _block(work[0].T, lanes[1], lanes[2], 4 * block, j, k)
-        for i in range(n):
             for j in range(n):
-                out[number, i, j] = work[2, min(i, j), max(i, j)]
+                work[0, i, j] = matrices[number, i, j] * weights[number, i, 0]
+        for j in range(scaled.shape[1]):
+            for i in range(0, min(WIDTH * (j + 1), n), 4):
+                found = _block(matrices[number].T, _four(i, n), scaled, j, k)
+                gram[i, j], gram[i + 1, j], gram[i + 2, j], gram[i + 3, j] = found
+        for i in range(n):
+            for j in range(i + 1):
+                out[number, i, j] = out[number, j, i] = work[1, j, i]
 
 
 @kernel
-def _triangular(
-    matrices: np.ndarray, triangles: np.ndarray, work: np.ndarray, out: np.ndarray
+def _whitened(
+    matrices: np.ndarray,
+    triangles: np.ndarray,
+    vectors: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
 ) -> None:
+    """`work` holds the triangle, and then the vector."""
     (count, k, n), lanes = matrices.shape, in_lanes(work)
     for number in range(count):
-        _copy(matrices[number], work[0], k, n)
-        _copy(triangles[number], work[1], n, n)
-        for block in range((k + 3) // 4):
-            for j in range(lanes.shape[2]):
-                _block(work[0], lanes[1], lanes[2], 4 * block, j, min(WIDTH * (j + 1), n))
-        _copy(work[2], out[number], k, n)
+        _copy(triangles[number], work)
+        _copy(vectors[number], work[n:])
+        for i in range(0, k, 4):
+            p = q = r = s = pp = qq = rr = ss = zero_lanes()
+            for j in range(lanes.shape[1]):
+                depth, v = min(WIDTH * (j + 1), n), lanes[n, j]
+                a, b, c, d = _block(matrices[number], _four(i, k), lanes, j, depth)
+                p, q, r, s = p + a * v, q + b * v, r + c * v, s + d * v
+                pp, qq, rr, ss = pp + a * a, qq + b * b, rr + c * c, ss + d * d
+            store_sums(out[0, number], i, p, q, r, s)
+            store_sums(out[1, number], i, pp, qq, rr, ss)
 
 
 # Up to this order, LAPACK spends longer on its set-up than the kernel does on everything.
@@ -104,7 +143,10 @@ _SMALL = 128
 
 
 def inverse_roots(matrices: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Overwrite each matrix with the upper triangular U for which UUᵀ = (matrix + shift·I)⁻¹."""
+    """Overwrite each matrix with the upper triangular U for which UUᵀ = (matrix + shift·I)⁻¹.
+
+    The matrices are symmetric, and only their upper triangles are read.
+    """
     n = matrices.shape[-1]
     stack, shifts = matrices.reshape(-1, n, n, copy=False), shifts.flatten()
     if n <= _SMALL:
