@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,17 @@ import scipy
 
 from cpce_flow.errors import check_choice
 from cpce_flow.inputs.distributions import Distribution, Marginal, is_discrete, marginal_of
+from cpce_flow.numerics import blocks
 
 Quantiles = Callable[[np.ndarray], np.ndarray]  # It maps an input's normal scores to its values.
 # Normal scores are cut off here, which leaves out a probability of 2e-33.
 FARTHEST_SCORE = 12.0
 # A value beyond the distribution's range gets this score.
 _KNOWN_SCORE = 5.0
+# A table of quantiles has this many steps. Straight lines between them are right to six digits.
+_STEPS = 2**14
+# That of the normal scores leaves out this much probability on each side, where they bend most.
+_TAIL = 0.02
 
 _SOBOL_BITS = 30
 
@@ -33,6 +39,29 @@ def _sobol(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
         warnings.filterwarnings("ignore", "The balance properties")  # Any size is allowed.
         corners = scipy.stats.qmc.Sobol(d, bits=_SOBOL_BITS, rng=rng).random(n)
     return corners + 0.5 ** (_SOBOL_BITS + 1)
+
+
+def normal_replicates(n: int, d: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Normal scores of several scrambled Sobol' sequences, in shape (n, count, d).
+
+    Scrambling is slow, so they are one sequence with a random digital shift each. That is enough
+    to make their errors in an integral independent (L'Ecuyer, 2018).
+    """
+    digits = (_sobol(n, d, rng) * 2**_SOBOL_BITS).astype(np.int32)
+    shifts = rng.integers(2**_SOBOL_BITS, size=(count, d), dtype=np.int32)
+    scores = np.empty((n, count, d))
+    for block in blocks(n, 8 * count * d, least=1):
+        cube = ((digits[block, None] ^ shifts) + 0.5) / 2**_SOBOL_BITS
+        scores[block] = _central_scores()(cube)
+        outer = np.flatnonzero(np.abs(cube - 0.5) > 0.5 - _TAIL)
+        scores[block].flat[outer] = scipy.special.ndtri(cube.flat[outer])
+    return scores
+
+
+@cache
+def _central_scores() -> Quantiles:
+    """The normal quantiles between the two tails, three times as quickly as SciPy gives them."""
+    return _Table.of(scipy.special.ndtri, _TAIL, 1 - _TAIL)
 
 
 DESIGNS: dict[str, Callable[[int, int, np.random.Generator], np.ndarray]] = {
@@ -80,12 +109,20 @@ class InputMap:
 
     def coupled(self, scores: np.ndarray) -> np.ndarray:
         """Give independent scores the covariance of the copula."""
-        return scores[:, : len(self.quantiles)] @ np.linalg.cholesky(self.covariance).T
+        own = scores[:, : len(self.quantiles)]
+        return own if self._factor is None else own @ self._factor.T
+
+    @cached_property
+    def _factor(self) -> np.ndarray | None:
+        is_identity = np.array_equal(self.covariance, np.eye(len(self.covariance)))
+        return None if is_identity else np.linalg.cholesky(self.covariance)
 
     def at(self, coupled: np.ndarray) -> np.ndarray:
         """The points that belong to scores which are already coupled."""
-        columns = np.clip(coupled.T, -FARTHEST_SCORE, FARTHEST_SCORE)
-        x = np.array([each(own) for each, own in zip(self.quantiles, columns, strict=True)]).T
+        columns = np.clip(coupled.T, -FARTHEST_SCORE, FARTHEST_SCORE, order="C")
+        for quantiles, own in zip(self.quantiles, columns, strict=True):
+            own[:] = quantiles(own)
+        x = columns.T
         if len(self.tied) and self.weights is not None:
             numbers = Marginal(np.arange(len(self.rows)), self.weights)
             drawn = numbers.quantiles(scipy.special.ndtr(coupled[:, self.tied[0]]))
@@ -113,8 +150,12 @@ def in_steps(marginal: Marginal) -> Quantiles:
     return lambda scores: marginal.quantiles(scipy.special.ndtr(scores))
 
 
+@lru_cache(maxsize=64)
 def smooth_quantiles(distribution: Distribution) -> Quantiles:
-    """A spline through the quantiles, because SciPy's own can be slow, and wrong in far tails."""
+    """A table of the quantiles, because SciPy's own can be slow, and wrong in far tails.
+
+    Its scores are evenly spaced, so that none has to be searched for. A spline fills it in.
+    """
     marginal, ndtri = marginal_of(distribution), scipy.special.ndtri
     if is_discrete(distribution):
         return in_steps(marginal)
@@ -124,7 +165,30 @@ def smooth_quantiles(distribution: Distribution) -> Quantiles:
     near = np.abs(scores) <= FARTHEST_SCORE + 1
     scores, first = np.unique(np.maximum.accumulate(scores[near]), return_index=True)
     spline = scipy.interpolate.PchipInterpolator(scores, marginal.values[near][first])
-    return lambda wanted: spline(np.clip(wanted, scores[0], scores[-1]))
+    return _Table.of(spline, scores[0], scores[-1])
+
+
+@dataclass(frozen=True)
+class _Table:
+    """A function as straight lines between evenly spaced values. It is constant beyond them."""
+
+    start: float
+    density: float  # steps in each unit
+    values: np.ndarray
+    rises: np.ndarray
+
+    @classmethod
+    def of(cls, function: Quantiles, start: float, stop: float) -> "_Table":
+        values = function(np.linspace(start, stop, _STEPS + 1))
+        return cls(start, _STEPS / (stop - start), values, np.diff(values, append=values[-1]))
+
+    def __call__(self, wanted: np.ndarray) -> np.ndarray:
+        places = np.minimum(np.maximum((wanted - self.start) * self.density, 0), _STEPS)
+        below = places.astype(int)
+        places -= below
+        places *= self.rises.take(below, mode="clip")
+        places += self.values.take(below, mode="clip")
+        return np.asarray(places)
 
 
 def copula_covariance(correlation: Any) -> np.ndarray:

@@ -8,7 +8,9 @@ is asked of these paths.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import islice
+from operator import call
 from typing import NamedTuple, Protocol, Self
 from weakref import WeakKeyDictionary
 
@@ -20,6 +22,7 @@ from cpce_flow.model.residuals import ErrorSizes, LeftOut, Misfit, NoiseShape
 from cpce_flow.model.workers import in_threads
 from cpce_flow.numerics import blocks, least_scale, slices
 from cpce_flow.runs.runs import Runs
+from cpce_flow.surrogate.kernels.compiler import kernel
 from cpce_flow.surrogate.posterior import DRAWS, Posterior
 from cpce_flow.surrogate.transforms import IDENTITY, Transform
 
@@ -106,7 +109,7 @@ class Sources:
     def values(self, points: Points) -> np.ndarray:
         """The fits' values, in shape (parts, points, fits)."""
         if points not in self._values:
-            each = _at(points, lambda x: [p.features.mean.predict(x) for p in self.posteriors])
+            each = _at(points, [p.features.mean.predict for p in self.posteriors])
             self._values[points] = np.moveaxis(each, 0, -1)
         return self._values[points]
 
@@ -114,7 +117,7 @@ class Sources:
         """The fits' errors, in shape (fits, parts, points, draws)."""
         known = self._errors.setdefault(points, {})
         if draws not in known:
-            known[draws] = _at(points, lambda x: [p.errors(x, draws) for p in self.posteriors])
+            known[draws] = _at(points, [partial(p.errors, draws=draws) for p in self.posteriors])
         return known[draws]
 
 
@@ -122,16 +125,23 @@ def batches(points: Points) -> Iterator[np.ndarray]:
     """The parts in shape (some parts, points, inputs), since all of them may not fit in memory."""
     parts = points.parts()
     for first in parts:
-        yield np.array([first, *islice(parts, max(_BATCH_NUMBERS // first.size - 1, 0))])
+        others = list(islice(parts, max(_BATCH_NUMBERS // first.size - 1, 0)))
+        # Each input's values stay together, since the surrogates read them so.
+        stacked = (
+            np.stack([each.T for each in (first, *others)], axis=1) if others else first.T[:, None]
+        )
+        yield np.moveaxis(stacked, 0, -1)
 
 
-def _at(points: Points, each: Callable[[np.ndarray], list[np.ndarray]]) -> np.ndarray:
+def _at(points: Points, functions: Sequence[Callable[[np.ndarray], np.ndarray]]) -> np.ndarray:
     """Evaluate some functions of the points, into the shape (functions, parts, points, ...)."""
     found = []
     for batch in batches(points):
         x = batch.reshape(-1, batch.shape[-1])
-        pieces = np.concatenate(in_threads(each, [x[own] for own in slices(len(x), _PIECE)]), 1)
-        found.append(pieces.reshape(len(pieces), *batch.shape[:2], *pieces.shape[2:]))
+        tasks = [partial(each, x[own]) for each in functions for own in slices(len(x), _PIECE)]
+        is_large = len(x) > _PIECE
+        pieces = np.concatenate(in_threads(call, tasks) if is_large else list(map(call, tasks)))
+        found.append(pieces.reshape(len(functions), *batch.shape[:2], *pieces.shape[1:]))
     return found[0] if len(found) == 1 else np.concatenate(found, axis=1)
 
 
@@ -160,7 +170,7 @@ class OutputPaths:
     is_linked: bool = False  # whether `learnt` is a link, which was chosen on all the runs
     steps: Steps | None = None
 
-    @property
+    @cached_property
     def stretch(self) -> float:
         return float(np.median(self.sizes.stretches))
 
@@ -198,10 +208,9 @@ class OutputPaths:
         stretches, shifts, tilts, others = (each[draws] for each in self.sizes)
         deviation = float(self.runs.std() + least_scale(self.runs))
         heights = np.clip((centre - self.runs.mean()) / deviation, -_STEEPEST, _STEEPEST)
-        errors += self._deviation(errors) * (shifts + tilts * heights)
-        errors += self._noise(variates, draws)
-        errors *= stretches
-        errors += centre
+        noise = np.atleast_2d(self._noise(variates, draws))
+        each = self._deviation(errors), heights, centre, noise, stretches, shifts, tilts
+        _adjust(errors, *(np.array(own, float, order="C") for own in each))
         if self.is_linked:
             ends = np.sort(self.runs)[[_OUTERMOST, -1 - _OUTERMOST]]
             errors += (centre - np.clip(centre, *ends)) * np.expm1(_BEND * others)
@@ -259,10 +268,12 @@ class OutputPaths:
 
     def _errors(self, points: Points, draws: range) -> np.ndarray:
         sizes = self.weights * self.sources.noises / self.noise
-        errors = np.tensordot(sizes.astype(np.float32), self.sources.errors(points, draws), 1)
-        if self.misfit is None:
-            return np.multiply(errors, self.noise, dtype=float)
-        return errors * (self.noise * np.array([self.misfit(x) for x in points.parts()])[..., None])
+        each, scale = self.sources.errors(points, draws), np.array(self.noise)
+        if self.misfit is not None:
+            scale = scale * np.array([self.misfit(x) for x in points.parts()])[..., None]
+        if len(each) == 1:
+            return np.multiply(each[0], sizes[0] * scale, dtype=float, order="C")
+        return np.multiply(np.tensordot(sizes.astype(np.float32), each, 1), scale, dtype=float)
 
     def _noise(self, variates: np.ndarray | float, draws: range | None) -> np.ndarray | float:
         size = self.noise
@@ -298,6 +309,36 @@ class OutputPaths:
                 "their mass."
             )
         return values
+
+
+@kernel
+def _adjust(
+    errors: np.ndarray,
+    deviations: np.ndarray,
+    heights: np.ndarray,
+    centres: np.ndarray,
+    noise: np.ndarray,
+    stretches: np.ndarray,
+    shifts: np.ndarray,
+    tilts: np.ndarray,
+) -> None:
+    """Turn errors into paths, as `ErrorSizes` says. One row or column of `noise` may serve all."""
+    for part in range(errors.shape[0]):
+        for i in range(errors.shape[1]):
+            row, own = errors[part, i], noise[min(i, len(noise) - 1)]
+            deviation, height, centre = (
+                deviations[part, i, 0],
+                heights[part, i, 0],
+                centres[part, i, 0],
+            )
+            if len(own) > 1:
+                for k in range(len(row)):
+                    row[k] += own[k] - own[0]
+            for k in range(len(row)):
+                error = row[k] + deviation * (shifts[k] + tilts[k] * height) + own[0]
+                row[k] = error * stretches[k]
+            for k in range(len(row)):
+                row[k] += centre
 
 
 def blur_variance(blurred: np.ndarray, masses: np.ndarray) -> float:

@@ -58,7 +58,7 @@ class Variables:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Their values at the points `x`, in shape (variables, points)."""
-        u = np.ascontiguousarray(x.T, dtype=float).take(self.columns, axis=0)
+        u = np.asarray(x.T[self.columns], float, "C")
         u -= self.origin[:, None]
         u /= self.unit[:, None]
         logarithmic, warped = self._rows

@@ -7,6 +7,7 @@ the prior, in units of the noise. The weights' posterior is then Gaussian, and e
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -65,10 +66,26 @@ class Features:
         return cls(mean, np.sqrt(variances[used]), frequencies, amplitudes)
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
-        psi = self.mean.matrix(x)
-        phases = (psi[:, _is_linear(self.mean)] @ self.frequencies).astype(np.float32)
-        waves = (wave(phases) * self.amplitudes for wave in (np.cos, np.sin))
-        return np.hstack([psi * self.deviations, *waves])
+        """The features, in shape (points, features)."""
+        return np.asarray(self.unscaled(x, np.float64) * self.scales)
+
+    def unscaled(self, x: np.ndarray, dtype: type) -> np.ndarray:
+        """The terms, the cosines and the sines, which `scales` turns into the features."""
+        psi, n_waves = self.mean.matrix(x).T, len(self.amplitudes)
+        found = np.empty((len(self.scales), len(x)), dtype)
+        phases = (self.frequencies.T @ psi[self._linear]).astype(np.float32)
+        found[: len(psi)] = psi
+        np.cos(phases, out=found[len(psi) : len(psi) + n_waves])
+        np.sin(phases, out=found[len(psi) + n_waves :])
+        return found.T
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return np.concatenate([self.deviations, self.amplitudes, self.amplitudes])
+
+    @cached_property
+    def _linear(self) -> np.ndarray:
+        return _is_linear(self.mean)
 
     @property
     def keys(self) -> list[bytes | int]:
@@ -93,15 +110,25 @@ class Posterior:
     """A fit with draws of its error. If it has a transform, all is on the transformed scale."""
 
     features: Features
-    weights: np.ndarray  # (features, DRAWS)
+    weights: np.ndarray  # (features, DRAWS / 2): each draw is followed by its opposite
     # (runs,): the predictive variance at each run if its group is left out, over the noise variance
     left_out: np.ndarray
 
     def errors(self, x: np.ndarray, draws: range = range(DRAWS)) -> np.ndarray:
         """The errors in units of the noise's standard deviation, in shape (points, draws)."""
-        weights = self.weights[:, draws.start : draws.stop]
-        parts = (self.features.evaluate(x[part]) for part in blocks(len(x), len(weights)))
-        return np.concatenate([part @ weights for part in parts], dtype=np.float32)
+        pairs, odd = slice(draws.start // 2, (draws.stop + 1) // 2), draws.start % 2
+        weights = self._unscaled_weights[:, pairs]
+        found = np.empty((len(x), 2 * weights.shape[1]), np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):  # The paths refuse what overflows.
+            for part in blocks(len(x), len(weights)):
+                first = self.features.unscaled(x[part], np.float32) @ weights
+                found[part, ::2], found[part, 1::2] = first, -first
+        return found[:, odd : odd + len(draws)]
+
+    @cached_property
+    def _unscaled_weights(self) -> np.ndarray:
+        """Single precision is twice as quick, and an error needs few digits."""
+        return np.asarray(self.features.scales[:, None] * self.weights, np.float32)
 
 
 def draw_posteriors(
@@ -124,7 +151,7 @@ def draw_posteriors(
     places = {key: place for place, key in enumerate(keys)}
     variates = mixed_normals(mixing, (len(keys), DRAWS // 2), rng)
     return [
-        _conditioned(each, antithetic(own[[places[key] for key in each.keys]]), x, groups, seen)
+        _conditioned(each, own[[places[key] for key in each.keys]], x, groups, seen)
         for each, own, seen in zip(features, variates, masks, strict=True)
     ]
 

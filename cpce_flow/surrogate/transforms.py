@@ -89,14 +89,22 @@ class ScaledAsinh(Transform):
         return np.arcsinh(y / self.unit)
 
     def undo(self, z: np.ndarray) -> np.ndarray:
-        finite = np.minimum(np.maximum(z, -LARGEST_LOGARITHM), LARGEST_LOGARITHM)
-        return self.unit * np.sinh(np.where(np.isinf(z), z, finite))
+        if (
+            not -LARGEST_LOGARITHM
+            <= np.min(z, initial=0)
+            <= np.max(z, initial=0)
+            <= LARGEST_LOGARITHM
+        ):
+            z = np.where(np.isinf(z), z, np.clip(z, -LARGEST_LOGARITHM, LARGEST_LOGARITHM))
+        y = np.sinh(z)
+        y *= self.unit
+        return y
 
     def slope(self, z: np.ndarray) -> np.ndarray:
         return np.asarray(self.unit * np.cosh(self.capped(z)) * (np.abs(z) < self.cap))
 
     def capped(self, z: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(z, -self.cap), self.cap)
+        return np.asarray(z).clip(-self.cap, self.cap)
 
     def with_cap(self, cap: float) -> "ScaledAsinh":
         return replace(self, cap=cap)

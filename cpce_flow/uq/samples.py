@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from cpce_flow.errors import InputError
-from cpce_flow.inputs.sampling import DESIGNS, InputMap, conditional_scores
+from cpce_flow.inputs.sampling import DESIGNS, InputMap, conditional_scores, normal_replicates
 from cpce_flow.model.paths import Points
 from cpce_flow.model.regimes import Zone
 from cpce_flow.surrogate.posterior import DRAWS
@@ -29,8 +29,7 @@ _FEWEST_FINISHING = 0.01
 
 def normal_scores(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
     """Scrambled Sobol' sequences, dealt in turn: row i belongs to replicate i mod `REPLICATES`."""
-    cubes = [DESIGNS["sobol"](count // REPLICATES, width, rng) for _ in range(REPLICATES)]
-    return special.ndtri(np.stack(cubes, axis=1).reshape(count, width))
+    return normal_replicates(count // REPLICATES, width, REPLICATES, rng).reshape(count, width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +97,9 @@ class Pairs:
                 redrawn = conditional_scores(one, other, input_map.covariance, j)
                 yield from map(input_map.at, redrawn)
             else:
-                yield np.where(np.arange(first.shape[1]) == j, second, first)
+                mixed = first.copy(order="K")
+                mixed[:, j] = second[:, j]
+                yield mixed
 
     def _inputs(self) -> Iterator[tuple[int, bool]]:
         for j, row in enumerate(self.input_map.covariance):
@@ -112,21 +113,26 @@ class Pairs:
         holds the chance that each run finishes, and a difference counts only as far as its runs do.
         """
 
-        def mean(terms: np.ndarray, *parts: int) -> np.ndarray:
-            weights = np.prod(chances[list(parts)], axis=0) + 1e-300
-            return np.asarray(np.mean(terms * weights, axis=0) / weights.mean(axis=0))
+        def mean(parts: list[int], *factors: np.ndarray) -> np.ndarray:
+            """The mean over the points of a product, whose factors come from these parts."""
+            if chances.shape[1] > 1:
+                weights = np.prod(chances[parts], axis=0) + 1e-300
+                factors = (*factors, weights / weights.mean(axis=0))
+            subscripts = ",".join(["ij"] * len(factors))
+            return np.asarray(np.einsum(f"{subscripts}->j", *factors) / values.shape[1])
 
         values = values - values[0, :1]
-        values = values - (mean(values[0], 0) + mean(values[1], 1)) / 2
+        values -= (mean([0], values[0]) + mean([1], values[1])) / 2
         found, part = np.full((2, len(self.input_map.quantiles), values.shape[-1]), np.nan), 1
         for j, correlated in self._inputs():
             change = values[part := part + 1] - values[0]
-            found[1, j] = mean(change**2, 0, part) / 2
+            found[1, j] = mean([0, part], change, change) / 2
             if correlated:
-                found[0, j] = mean(values[0] * (values[part := part + 1] - values[1]), 0, 1, part)
+                part += 1
+                found[0, j] = mean([0, 1, part], values[0], values[part] - values[1])
             else:
-                found[0, j] = mean(values[1] * change, 0, 1, part)
-        return found, (mean(values[0] ** 2, 0) + mean(values[1] ** 2, 1)) / 2
+                found[0, j] = mean([0, 1, part], values[1], change)
+        return found, (mean([0], values[0], values[0]) + mean([1], values[1], values[1])) / 2
 
 
 class SmallSample(NamedTuple):
@@ -240,7 +246,7 @@ class Plan:
         n_inputs = len(self.input_map.quantiles)
         large = self.count(2 * _LARGE / (n_inputs + 2))
         scores = normal_scores(large, 2 * n_inputs, self.rng(1))
-        count = self.count(_SMALL / (n_inputs + 2) / (2 if self.variants else 0.5), least=64)
+        count = self.count(_SMALL / (n_inputs + 2) / (2 if self.variants else 1), least=64)
         small = Pairs(self.input_map, scores[:count])
         varied = [replace(small, input_map=input_map) for input_map in self.variants[1:]]
         return Pairs(self.input_map, scores), small, varied or [small]

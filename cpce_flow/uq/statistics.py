@@ -92,7 +92,7 @@ class Subject:
     def tails(self) -> list[tuple[Tail, int, float]]:
         """For each quantile, the tail that it lies in, that tail's side and its probability."""
         plan, found = self.question.plan, []
-        sides = {1: self.bulk, -1: self.bulk.mirrored()}
+        sides = {1: self.bulk, -1: self.bulk.mirrored()} if len(self.question.probabilities) else {}
         for probability in self.question.probabilities:
             side, share = (1, 1 - probability) if probability > 0.5 else (-1, probability)
             is_far = is_rare(share, plan)

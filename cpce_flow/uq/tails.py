@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from cpce_flow.model.paths import SamplePaths
+from cpce_flow.surrogate.kernels.compiler import kernel
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.samples import REPLICATES, Plan, Sample, SmallSample, normal_scores, with_draws
 
@@ -17,6 +18,8 @@ from cpce_flow.uq.samples import REPLICATES, Plan, Sample, SmallSample, normal_s
 SAMPLING_FACTOR = 1.5
 # Each draw gets one of these evenly spread probabilities, which sets its sampling error.
 SHARES = (np.random.default_rng(0).permutation(DRAWS) + 0.5) / DRAWS
+_SCORES = special.ndtri(SHARES)
+_KNOTS = np.linspace(_SCORES.min(), _SCORES.max(), 41)
 # If fewer points of the small sample fail, their count is too rough to divide by.
 _FEW_POINTS = 32
 # A tail with less probability than this gets a sample of its own.
@@ -83,8 +86,9 @@ class Tail:
     def of(cls, paths: SamplePaths, large: Sample, small: SmallSample, side: int) -> "Tail":
         many, few = (side * predicted(paths, each) for each in (large, small.sample))
         varied = with_draws(small.varied)
-        draws = np.hstack([paths.draws(each, own, each.variates)[0] for each, own in varied])
-        return cls(large, small, many, few, side * draws)
+        each = [paths.draws(sample, own, sample.variates)[0] for sample, own in varied]
+        draws = each[0] if len(each) == 1 else np.hstack(each)
+        return cls(large, small, many, few, draws if side > 0 else -draws)
 
     @classmethod
     def far(cls, paths: SamplePaths, plan: Plan, side: int, target: Target) -> "Tail":
@@ -103,7 +107,10 @@ class Tail:
         return cls.of(paths, plan.large, plan.small, threshold.side)
 
     def mirrored(self) -> "Tail":
-        return replace(self, many=-self.many, few=-self.few, draws=-self.draws)
+        other = replace(self, many=-self.many, few=-self.few, draws=-self.draws)
+        if self.large.is_even:  # Then one sorting serves both tails.
+            vars(other)["_descents"] = [_Descent(-h[:, ::-1], s) for h, s in self._descents]
+        return other
 
     def quantile(self, share: float) -> tuple[float, np.ndarray]:
         """The height that this share exceeds, and its draws."""
@@ -119,7 +126,7 @@ class Tail:
         masses, failing = self.small.sample.masses, self.few > height
         estimate = min(float(self.large.masses @ (self.many > height)), 1.0)
         sampled = self._sampled(estimate, np.nextafter(height, np.inf))
-        draws = np.vecdot(self.small.masses.T, (self.draws > height).T)
+        draws = self._exceeding(height)[0]
         if np.count_nonzero(failing) < _FEW_POINTS:
             draws = draws + sampled - masses @ failing
         else:
@@ -134,7 +141,19 @@ class Tail:
 
     def beyond_masses(self, height: float) -> np.ndarray:
         """The probability that each point of the small sample adds to what exceeds this height."""
-        return np.asarray(np.mean(self.small.masses * (self.draws > height), axis=1))
+        return self._exceeding(height)[1]
+
+    def _exceeding(self, height: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mass above this height in each draw, and its mean over the draws at each point."""
+        if height not in self._exceeded:
+            self._exceeded[height] = np.zeros(self.draws.shape[1]), np.empty(len(self.draws))
+            given = map(np.ascontiguousarray, (self.draws, self.small.masses))
+            _add_exceeding(*given, float(height), *self._exceeded[height])
+        return self._exceeded[height]
+
+    @cached_property
+    def _exceeded(self) -> dict[float, tuple[np.ndarray, np.ndarray]]:
+        return {}
 
     def remote_share(self, height: float) -> float:
         """The largest share of what exceeds this height that lies beyond the runs in one way."""
@@ -159,7 +178,24 @@ class Tail:
                 count = share * (1 - share) / variance
             elif self.large.weights is not None:
                 count = 1 / LEAST_PROBABILITY
-        return special.betaincinv(share * count + 0.5, (1 - share) * count + 0.5, SHARES)
+        shapes = share * count + 0.5, (1 - share) * count + 0.5
+        # The quantiles are slow to compute, and so smooth that some of them give the others.
+        return np.interp(_SCORES, _KNOTS, special.betaincinv(*shapes, special.ndtr(_KNOTS)))
+
+
+@kernel
+def _add_exceeding(
+    heights: np.ndarray, masses: np.ndarray, edge: float, by_draw: np.ndarray, by_point: np.ndarray
+) -> None:
+    """`masses` has one column, or one for each draw."""
+    for i in range(len(heights)):
+        total, first, shared = 0.0, masses[i, 0], masses.shape[1] == 1
+        for k in range(len(by_draw)):
+            mass = first if shared else masses[i, k]
+            mass = mass if heights[i, k] > edge else 0.0
+            by_draw[k] += mass
+            total += mass
+        by_point[i] = total / len(by_draw)
 
 
 class _Descent(NamedTuple):
@@ -170,12 +206,13 @@ class _Descent(NamedTuple):
 
     @classmethod
     def of(cls, heights: np.ndarray, weights: np.ndarray | None) -> "_Descent":
-        depths = np.ascontiguousarray(-heights.T)
+        rows = np.array(heights.T, order="C")
         if weights is None:
-            return cls(-np.sort(depths), np.arange(1, len(heights) + 1)[None] / len(heights))
-        order = np.argsort(depths)
+            rows.sort()
+            return cls(rows[:, ::-1], np.arange(1, len(heights) + 1)[None] / len(heights))
+        order = np.argsort(-rows)
         shares = np.take_along_axis(weights.T, order, 1).cumsum(axis=1)
-        return cls(-np.take_along_axis(depths, order, 1), shares)
+        return cls(np.take_along_axis(rows, order, 1), shares)
 
     def height(self, share: np.ndarray | float) -> np.ndarray:
         """The height for one share in each column, or for several shares in the only column."""
@@ -293,27 +330,38 @@ def importance_sample(
     shares, means, deviations = map(np.array, zip(*parts, strict=True))
     scores = normal_scores(count, width + 1, rng)
     chosen = np.searchsorted(np.cumsum(shares[:-1]), special.ndtr(scores[:, 0]))
-    scores = means[chosen] + deviations[chosen] * scores[:, 1:]
+    scores = deviations.take(chosen, axis=0) * scores[:, 1:]
+    scores += means.take(chosen, axis=0)
     precisions = deviations**-2.0
-    logarithms = scores**2 @ (1 - precisions).T / 2 + scores @ (means * precisions).T
-    logarithms += np.log(shares) - np.sum(np.log(deviations) + means**2 * precisions / 2, axis=1)
-    return scores, np.exp(-special.logsumexp(logarithms, axis=1)) / count
+    constants = np.log(shares) - np.sum(np.log(deviations) + means**2 * precisions / 2, axis=1)
+    # Each row has one part's density over that of the inputs, as a logarithm.
+    ratios = (1 - precisions) / 2 @ scores.T**2 + (means * precisions) @ scores.T
+    ratios += constants[:, None]
+    top = ratios.max(axis=0)
+    return scores, np.exp(-top) / np.exp(ratios - top).sum(axis=0) / count
 
 
 def _clusters(scores: np.ndarray) -> list[np.ndarray]:
     """Halve the points across their longest axis, while its deviation exceeds 1."""
-    clusters = [scores]
+    clusters = [_Cluster.of(scores)]
     while len(clusters) < _CLUSTERS:
-        centred = [own - own.mean(axis=0) for own in clusters]
-        axes = [np.linalg.svd(own, full_matrices=False)[1:] for own in centred]
+        k = max(range(len(clusters)), key=lambda k: clusters[k].excess)
+        if clusters[k].excess < 1:
+            break
+        own, _, side = clusters.pop(k)
+        clusters += map(_Cluster.of, [own[side], own[~side]])
+    return [each.points for each in clusters]
+
+
+class _Cluster(NamedTuple):
+    points: np.ndarray
+    excess: float  # the deviation along its longest axis, over what a standard normal sample has
+    side: np.ndarray  # a mask of the points on one half of that axis
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "_Cluster":
+        centred, (count, width) = points - points.mean(axis=0), points.shape
+        _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
         # A sample's longest axis exceeds its distribution's, the more so the fewer its distinct
         # points are.
-        excess = [
-            sizes[0] / (np.sqrt(len(own)) + 2 * np.sqrt(own.shape[1]))
-            for own, (sizes, _) in zip(clusters, axes, strict=True)
-        ]
-        if excess[k := int(np.argmax(excess))] < 1:
-            break
-        side, own = centred[k] @ axes[k][1][0] > 0, clusters.pop(k)
-        clusters += [own[side], own[~side]]
-    return clusters
+        return cls(points, sizes[0] / (np.sqrt(count) + 2 * np.sqrt(width)), centred @ axes[0] > 0)

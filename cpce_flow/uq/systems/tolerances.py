@@ -33,7 +33,7 @@ class _Halving:
     mean: float
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        moved = x.copy()
+        moved = x.copy(order="K")
         if self.column < x.shape[1]:
             moved[:, self.column] = (x[:, self.column] + self.mean) / 2
         return moved
