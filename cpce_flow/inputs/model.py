@@ -214,18 +214,21 @@ def dependent_pairs(x: np.ndarray, n_draws: int, declared: np.ndarray | None) ->
     n_runs, n_inputs = x.shape
     if n_inputs < 2 or n_draws < 8:
         return np.zeros((n_inputs, n_inputs), dtype=bool)
-    columns = np.sort(x, axis=0)
-    has_ties = (columns[1:] == columns[:-1]).any()
-    ranks = scipy.stats.rankdata(x, axis=0) - 1 if has_ties else x.argsort(axis=0).argsort(axis=0)
-    ranks = ranks - (n_runs - 1) / 2
-    traits = ranks if declared is not None else np.hstack([ranks, np.abs(ranks)])
-    traits -= traits.mean(axis=0)
-    traits /= np.maximum(np.sqrt(np.vecdot(traits.T, traits.T)), 1e-6)
-    found = np.clip(traits.T @ traits, -0.999, 0.999)
+    order = np.ascontiguousarray(x.T).argsort()  # NumPy is slow along short rows.
+    each = np.arange(n_inputs)[:, None]
+    columns, ranks = x[order, each], np.empty(order.shape)
+    ranks[each, order] = np.arange(n_runs)
+    if has_ties := (columns[:, 1:] == columns[:, :-1]).any():
+        ranks = scipy.stats.rankdata(x.T, axis=1) - 1
+    ranks -= (n_runs - 1) / 2
+    traits = ranks if declared is not None else np.concatenate([ranks, np.abs(ranks)])
+    traits -= traits.sum(axis=1, keepdims=True) / n_runs
+    traits /= np.maximum(np.sqrt(np.vecdot(traits, traits)), 1e-6)[:, None]
+    found = (traits @ traits.T).clip(-0.999, 0.999)
     expected = 0 if declared is None else np.arctanh(np.clip(declared, -0.999, 0.999))
     evidence = np.abs(np.arctanh(found) - expected) * np.sqrt((n_draws - 3) / 1.1)
     if has_ties:  # Two rare values that meet in one run would look perfectly correlated.
-        squares = traits**2
+        squares = traits.T**2
         rare = n_runs * (squares**2).sum(axis=0) > 3
         own = np.abs(found) / np.sqrt(squares.T @ squares + 1e-12)
         evidence = np.where(rare | rare[:, None], np.minimum(evidence, own), evidence)

@@ -111,19 +111,18 @@ def _check_distributions(runs: Runs, inputs: InputModel, region: Region) -> None
     # The inequality of Dvoretzky, Kiefer and Wolfowitz bounds the gap between the two CDFs.
     risk = _FALSE_CONTRADICTIONS / len(columns)
     limit = math.sqrt(math.log(2 / risk) / (2 * max(runs.n_draws, 1)))
-    for j, (name, distribution, column) in enumerate(
-        zip(inputs.names, inputs.distributions, columns, strict=True)
-    ):
-        quantiles, probabilities = _quantiles(distribution)
-        gap = np.abs(column.searchsorted(quantiles, "right") / len(column) - probabilities).max()
-        beyond = column[0] < quantiles[0], column[-1] > quantiles[-1]
-        far = np.isinf(region.support[:, j]) & beyond
-        if j in inputs.labels and gap > limit:
+    quantiles, probabilities = np.stack(list(map(_quantiles, inputs.distributions)), axis=1)
+    counts = [own.searchsorted(ends, "right") for own, ends in zip(columns, quantiles, strict=True)]
+    differ = np.abs(np.array(counts) / columns.shape[1] - probabilities).max(axis=1) > limit
+    beyond = columns[:, 0] < quantiles[:, 0], columns[:, -1] > quantiles[:, -1]
+    for j in np.flatnonzero(differ | (np.isinf(region.support) & beyond).any(axis=0)).tolist():
+        name, distribution, column = inputs.names[j], inputs.distributions[j], columns[j]
+        if j in inputs.labels and differ[j]:
             warn(
                 "contradicted-distribution",
                 f"The runs contradict the weights of the labels of {name!r}.",
             )
-        elif (gap > limit or far.any()) and not outside[j]:
+        elif not outside[j]:
             warn(
                 "contradicted-distribution",
                 f"The runs contradict the distribution of {name!r}. They span "
@@ -135,10 +134,10 @@ def _check_distributions(runs: Runs, inputs: InputModel, region: Region) -> None
 
 
 @lru_cache(maxsize=1024)
-def _quantiles(distribution: Distribution) -> tuple[np.ndarray, np.ndarray]:
-    """Some quantiles, and the probability at or below each."""
+def _quantiles(distribution: Distribution) -> np.ndarray:
+    """A row of quantiles, and one of the probability at or below each."""
     quantiles = distribution.ppf(_PROBABILITIES)
-    return quantiles, distribution.cdf(quantiles)
+    return np.array([quantiles, distribution.cdf(quantiles)])
 
 
 def _with_dependence(
@@ -158,6 +157,8 @@ def _tied_inputs(runs: Runs, inputs: InputModel, region: Region) -> np.ndarray:
     """The inputs whose dependence only the runs show. It warns of them, and of a contradiction."""
     pairs = dependent_pairs(runs.x[runs.drawn], runs.n_draws, inputs.correlation)
     dependent = np.flatnonzero(pairs.any(axis=0))
+    if not (len(dependent) or region.relations.size):
+        return dependent
     names, distributions = inputs.quoted(dependent), inputs.distributions
     if (
         names

@@ -23,6 +23,8 @@ _FALSE_GAPS = 0.05
 _PROBES = 16
 # Fewer clusters than this are taken for the modes of a distribution.
 FEWEST_CLUSTERS = 8
+# Each row says which of the three inputs that are likeliest to be swept a cluster may still share.
+_KEPT = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0], [0, 0, 1], [0, 0, 0]], dtype=bool)
 
 
 def _spacings(distances: np.ndarray, n_inputs: int | np.ndarray) -> np.ndarray:
@@ -31,7 +33,7 @@ def _spacings(distances: np.ndarray, n_inputs: int | np.ndarray) -> np.ndarray:
     The scale comes from the median, which the gaps hardly move.
     """
     logarithms = np.log(np.maximum(distances, SAME_VALUE))
-    spacings = np.diff(logarithms) * np.arange(1, distances.shape[-1])
+    spacings = (logarithms[..., 1:] - logarithms[..., :-1]) * np.arange(1, distances.shape[-1])
     pooled = np.sort(spacings.reshape(*spacings.shape[:-2], -1))
     mean = np.maximum(pooled[..., pooled.shape[-1] // 2] / np.log(2), 1 / n_inputs)
     return np.asarray(spacings / mean[..., None, None])
@@ -107,9 +109,8 @@ def _choices(squares: np.ndarray, probes: np.ndarray) -> np.ndarray:
     rest = squares.sum(axis=0) - squares.max(axis=0)
     rest[each, probes] = np.inf
     suspects = np.argsort(-squares[:, each, rest.argmin(axis=1)].sum(axis=1))[:3]
-    choices = np.ones((6, n_inputs), dtype=bool)
-    for choice, left_out in zip(choices[1:], np.s_[:1, 1:2, 2:3, :2, :3], strict=True):
-        choice[suspects[left_out]] = False
+    choices = np.ones((len(_KEPT), n_inputs), dtype=bool)
+    choices[:, suspects] = _KEPT[:, : len(suspects)]
     return np.asarray(choices[choices.any(axis=1)])
 
 
@@ -117,9 +118,9 @@ def _evened(x: np.ndarray) -> np.ndarray:
     """The columns as rows, each bent so that its quartiles are evenly spaced from 0 to 1."""
     columns = np.ascontiguousarray(x.T)
     knots = np.sort(columns)[:, np.arange(5) * (len(x) - 1) // 4]
-    widths = np.maximum(np.diff(knots), SAME_VALUE * (knots[:, -1:] - knots[:, :1]))
+    widths = np.maximum(knots[:, 1:] - knots[:, :-1], SAME_VALUE * (knots[:, -1:] - knots[:, :1]))
     parts = (columns - knots.T[:-1, :, None]) / widths.T[..., None]
-    return np.asarray(parts.clip(0, 1, out=parts).mean(axis=0))
+    return np.asarray(parts.clip(0, 1, out=parts).sum(axis=0) / len(parts))
 
 
 def _gaps(distances: np.ndarray, n_inputs: int | np.ndarray) -> np.ndarray:

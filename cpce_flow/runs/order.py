@@ -58,15 +58,15 @@ def is_trail(x: np.ndarray, y: np.ndarray, examined: list[int]) -> bool:
     own = np.asfortranarray(x[:, examined])  # NumPy is slow along short rows.
     # A Markov chain often stays put, and so does a search that has converged, but for rounding.
     changes = np.abs(own[1:] - own[:-1]) > TIE * np.ptp(own, axis=0)
-    moved = np.append(True, changes.any(axis=1))
+    moved = np.concatenate([[True], changes.any(axis=1)])
     if np.count_nonzero(moved) < FEWEST_RUNS:
         return False
     own, outputs = own.T[changes.any(axis=0)].compress(moved, axis=1).T, y[moved, 0]
     z = _standardised(own)
-    lengths = np.linalg.norm(np.diff(z, axis=0), axis=1)
+    lengths = np.sqrt(np.square(z[1:] - z[:-1]).sum(axis=1))
     serial = _joint_serial_score(z)
     # For independent values, the number of falls has the variance (n + 1)/12 (Moore and Wallis).
-    falls = -np.sign(np.diff(lengths)).sum() / np.sqrt(len(z) / 3)
+    falls = np.sign(lengths[:-1] - lengths[1:]).sum() / math.sqrt(len(z) / 3)
     if max(serial, falls, -_trend(lengths), abs(_trend(outputs))) < _SUSPECT:
         return False  # Nearly all tables in a random order end here, at little cost.
     if _descends(z) or _probes_each_input(own):
@@ -79,7 +79,7 @@ def is_trail(x: np.ndarray, y: np.ndarray, examined: list[int]) -> bool:
 
 def _standardised(x: np.ndarray) -> np.ndarray:
     z = np.asfortranarray(x)  # NumPy is slow along short rows.
-    z = z - z.mean(axis=0)
+    z = z - z.sum(axis=0) / len(z)
     z /= np.abs(z).max(axis=0)  # The squares of tiny inputs would underflow.
     return np.asarray(z / np.sqrt(np.vecdot(z.T, z.T) / len(z)))
 
@@ -91,17 +91,18 @@ def _serial_scores(z: np.ndarray) -> np.ndarray:
 
 def _joint_serial_score(z: np.ndarray) -> float:
     """The sum of those correlations, in its standard deviations, which dependent inputs raise."""
-    pairs = np.sum((z.T @ z) ** 2) - np.sum(np.vecdot(z, z) ** 2)
+    products, squares = (z.T @ z).ravel(), np.square(z).sum(axis=1)
+    pairs = products @ products - squares @ squares
     return float(_serial_scores(z).sum() * len(z) / np.sqrt(pairs))
 
 
 def _trend(values: np.ndarray) -> float:
     """Spearman's correlation of the values with their order, in its standard deviations."""
-    values = values[_spread(len(values))]
-    rising = np.sort(values)
-    ranks = (rising.searchsorted(values) + rising.searchsorted(values, "right")) / 2
-    places = np.arange(len(values)) - (len(values) - 1) / 2
-    return float(ranks @ places / (places @ places) * np.sqrt(len(values) - 1))
+    count = len(values := values[_spread(len(values))])
+    rising = values[order := values.argsort()]
+    ranks = rising.searchsorted(rising) + rising.searchsorted(rising, "right")
+    # Those are twice the mid-ranks. The places' squares about their mean add up to (n³ − n)/12.
+    return float(6 * (ranks @ (order - (count - 1) / 2)) / (count**3 - count) * (count - 1) ** 0.5)
 
 
 def _descends(z: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+import scipy
 
 from cpce_flow.errors import InputError, listed, warn
 from cpce_flow.inputs.distributions import Distribution, in_logarithm
@@ -120,10 +121,12 @@ def _relations(x: np.ndarray, spans: np.ndarray) -> np.ndarray:
     if not 1 < np.count_nonzero(varying) < len(x) - 1:  # Fewer runs always obey some relation.
         return np.empty((x.shape[1], 0))
     spans, columns = spans[varying], x.T[varying]
-    scaled = ((columns - columns.mean(axis=1, keepdims=True)) / spans[:, None]).T
-    squares, directions = np.linalg.eigh(scaled.T @ scaled)
-    if squares[0] > len(x) * _COLLINEAR**2:
+    scaled = ((columns - columns.sum(axis=1, keepdims=True) / len(x)) / spans[:, None]).T
+    products = scaled.T @ scaled
+    # A Cholesky factor is the quickest proof that the runs spread in every direction.
+    if not scipy.linalg.lapack.dpotrf(products - len(x) * _COLLINEAR**2 * np.eye(len(spans)))[1]:
         return np.empty((x.shape[1], 0))
+    directions = np.linalg.eigh(products)[1]
     strays = np.abs(scaled @ directions).max(axis=0)
     kept = strays < _COLLINEAR
     relations = np.zeros((x.shape[1], kept.sum()))

@@ -92,8 +92,8 @@ class Runs:
     @property
     def n_draws(self) -> int:
         """How many independent draws the `drawn` runs amount to."""
-        if self.structure.groups is None and self.structure.factors.is_grid:
-            return 0
+        if self.structure.groups is None:
+            return 0 if self.structure.factors.is_grid else int(np.count_nonzero(self.drawn))
         return len(np.unique(self.units[self.drawn]))
 
     @property
