@@ -106,36 +106,30 @@ def processor_time(version, *arguments, status=0):
     return sum(os.times()[2:4]) - sum(before[2:4])
 
 
-def write_table(path, x, y):
-    names = [f"x{j}" for j in range(x.shape[1])] + [f"y{j}" for j in range(y.shape[1])]
-    np.savetxt(path, np.hstack([x, y]), delimiter=",", header=",".join(names), comments="")
-    return path
-
-
 def commands(counted):
     print_header("Command", "Times quicker", "Today, s")
     x, y, points, _ = draw("borehole", 40, 0)
-    many = np.exp(-np.outer(y / y.mean(), np.linspace(0.2, 2, 100)))
-    wide = np.random.default_rng(0).uniform(size=(600, 501))
+    curves = np.exp(-np.outer(y / y.mean(), np.linspace(0.2, 2, 100)))
+    wide = np.random.default_rng(0).uniform(size=(2_000, 502))
     with versions() as both, tempfile.TemporaryDirectory() as name:
-        folder, page = Path(name), ("-o", Path(name, "report.html"))
-        one = write_table(folder / "one.csv", x, y[:, None])
-        curves = write_table(folder / "curves.csv", x, many), "--output", "y*"
-        new = write_table(folder / "points.csv", points[:5], np.empty((5, 0)))
-        wide = write_table(folder / "wide.csv", wide, wide[:, :3].sum(axis=1, keepdims=True))
-        # The title, the arguments of the fit, those after the model, and the number of rounds.
-        for title, fit, (command, *rest), rounds in [
-            ("`cpce predict` of five points", [one], ("predict", new), 9),
-            ("`cpce report` on 100 outputs", curves, ("report", *page), 2),
-            ("The same, fitted one by one", [*curves, "--no-reduce"], ("report", *page), 2),
+
+        def written(title, table, letter="x"):
+            header = ",".join(f"{letter}{j}" for j in range(table.shape[1]))
+            np.savetxt(Path(name, title), table, delimiter=",", header=header, comments="")
+            return Path(name, title)
+
+        runs, page = written("runs.csv", x), Path(name, "report.html")
+        for title, outputs, (command, *rest), rounds in [
+            ("`cpce predict`", y[:, None], ("predict", written("new.csv", points[:5])), 9),
+            ("`cpce report` on 100 outputs", curves, ("report", "-o", page), 3),
         ]:
-            pairs = [(version, folder / f"{n}.zarr") for n, version in enumerate(both)]
+            pairs = [(version, Path(name, f"{n}.zarr")) for n, version in enumerate(both)]
+            responses = "--responses", written("outputs.csv", outputs, "y")
             for version, model in pairs:
-                processor_time(version, "fit", *fit, "-o", model)
-            works = [(version, command, model, *rest) for version, model in pairs]
-            print_times(title, works, counted(rounds))
-        works = [(version, "fit", wide, "-o", folder / "wide.zarr") for version in both]
-        print_times("`cpce fit` refuses 501 inputs", works, counted(3), status=1)
+                processor_time(version, "fit", runs, *responses, "-o", model)
+            print_times(title, [(v, command, model, *rest) for v, model in pairs], counted(rounds))
+        refused = "fit", written("wide.csv", wide), "-o", Path(name, "wide.zarr")
+        print_times("`cpce fit` refuses 501 inputs", [(v, *refused) for v in both], 2, status=2)
 
 
 def print_times(title, works, rounds, **options):

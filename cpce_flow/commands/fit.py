@@ -45,7 +45,7 @@ from cpce_flow.model.model import Model
 from cpce_flow.model.saved import folder
 from cpce_flow.model.settings import Settings
 from cpce_flow.runs import tables
-from cpce_flow.surrogate.recipe import MAX_RUNS
+from cpce_flow.runs.runs import MAX_RUNS
 
 _WORTH_A_WORD = 1_000  # From this many output values on, a fit may take a while.
 

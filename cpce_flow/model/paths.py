@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
 from operator import call
-from typing import NamedTuple, Protocol, Self
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -60,6 +60,27 @@ class At:
         yield self.x
 
 
+_Set = TypeVar("_Set", bound=Points, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Varied(Generic[_Set]):
+    """Sets of points of one shape, which share the draws out among them in turn.
+
+    Its parts are those of all sets. So their many small arrays are worked on as one.
+    """
+
+    sets: Sequence[_Set]
+
+    def __iter__(self) -> Iterator[tuple[_Set, range]]:
+        """Each set with its own draws."""
+        size = DRAWS // len(self.sets)
+        return ((own, range(k * size, (k + 1) * size)) for k, own in enumerate(self.sets))
+
+    def parts(self) -> Iterator[np.ndarray]:
+        return (x for own in self.sets for x in own.parts())
+
+
 class SamplePaths(Protocol):
     """What a question needs of an output's paths, or of those of a function of several outputs.
 
@@ -83,6 +104,8 @@ class SamplePaths(Protocol):
     def draws(
         self, points: Points, draws: range, variates: np.ndarray | float = 0.0
     ) -> np.ndarray: ...
+
+    def varied_draws(self, varied: Varied, variates: np.ndarray | float = 0.0) -> np.ndarray: ...
 
     def noise_variance(self, points: Points) -> np.ndarray: ...
 
@@ -114,10 +137,17 @@ class Sources:
         return self._values[points]
 
     def errors(self, points: Points, draws: range) -> np.ndarray:
-        """The fits' errors, in shape (fits, parts, points, draws)."""
+        """The fits' errors, in shape (fits, parts, points, draws).
+
+        The sets of `Varied` points have their own draws, whatever `draws` says.
+        """
         known = self._errors.setdefault(points, {})
         if draws not in known:
-            known[draws] = _at(points, [partial(p.errors, draws=draws) for p in self.posteriors])
+            each = [
+                _at(own, [partial(p.errors, draws=some) for p in self.posteriors])
+                for own, some in (points if isinstance(points, Varied) else [(points, draws)])
+            ]
+            known[draws] = each[0] if len(each) == 1 else np.concatenate(each, axis=1)
         return known[draws]
 
 
@@ -200,21 +230,39 @@ class OutputPaths:
 
     def estimate(self, points: Points, variates: np.ndarray | float = 0.0) -> np.ndarray:
         """The prediction, without any draw of its error. The last axis has length 1."""
-        noise = self._noise(variates, None) * self.stretch
-        return self._stepped(self._in_units(self._sum(points) + noise), points, variates, None)
+        values = self._in_units(self._sum(points) + self._noise(variates, None) * self.stretch)
+        return self._stepped(values, points, variates, [None] * len(values))
 
     def draws(self, points: Points, draws: range, variates: np.ndarray | float = 0.0) -> np.ndarray:
-        errors, centre = self._errors(points, draws), self._sum(points)
-        stretches, shifts, tilts, others = (each[draws] for each in self.sizes)
+        return self._draws(points, [draws], variates)
+
+    def varied_draws(self, varied: Varied, variates: np.ndarray | float = 0.0) -> np.ndarray:
+        """All draws, each at the points of its own set."""
+        if len(varied.sets) == 1:
+            return self.draws(varied.sets[0], range(DRAWS), variates)
+        found = self._draws(varied, [draws for _, draws in varied], variates)
+        by_set = found.reshape(len(varied.sets), -1, *found.shape[1:])
+        return np.moveaxis(by_set, 0, 2).reshape(*by_set.shape[1:3], DRAWS)
+
+    def _draws(
+        self, points: Points, shares: Sequence[range], variates: np.ndarray | float
+    ) -> np.ndarray:
+        """The parts fall into equal sets, of which each has one of the `shares` of the draws."""
+        errors, centre = self._errors(points, shares[0]), self._sum(points)
+        by_part = [draws for draws in shares for _ in range(len(errors) // len(shares))]
+        numbers = np.add.outer([draws.start for draws in by_part], np.arange(len(shares[0])))
+        stretches, shifts, tilts, others = (each[numbers] for each in self.sizes)
         deviation = float(self.runs.std() + least_scale(self.runs))
         heights = np.clip((centre - self.runs.mean()) / deviation, -_STEEPEST, _STEEPEST)
-        noise = np.atleast_2d(self._noise(variates, draws))
+        distinct = shares[:1] if self.shape is None else shares
+        noise = np.array([np.atleast_2d(self._noise(variates, draws)) for draws in distinct])
         each = self._deviation(errors), heights, centre, noise, stretches, shifts, tilts
         _adjust(errors, *(np.array(own, float, order="C") for own in each))
         if self.is_linked:
             ends = np.sort(self.runs)[[_OUTERMOST, -1 - _OUTERMOST]]
-            errors += (centre - np.clip(centre, *ends)) * np.expm1(_BEND * others)
-        return self._stepped(self._in_units(errors, points, others), points, variates, draws)
+            errors += (centre - np.clip(centre, *ends)) * np.expm1(_BEND * others[:, None])
+        values = self._in_units(errors, points, others[:, None])
+        return self._stepped(values, points, variates, by_part)
 
     def noise_variance(self, points: Points) -> np.ndarray:
         """In shape (points,), for the first part."""
@@ -285,12 +333,17 @@ class OutputPaths:
         return size * self.shape(variates, draws)
 
     def _stepped(
-        self, values: np.ndarray, points: Points, variates: np.ndarray | float, draws: range | None
+        self,
+        values: np.ndarray,
+        points: Points,
+        variates: np.ndarray | float,
+        draws: Sequence[range | None],
     ) -> np.ndarray:
+        """`draws` holds those of each part."""
         if self.steps is None:
             return values
-        pairs = zip(values, points.parts(), strict=True)
-        return np.array([self.steps(own, x, variates, draws) for own, x in pairs])
+        each = zip(values, points.parts(), draws, strict=True)
+        return np.array([self.steps(own, x, variates, some) for own, x, some in each])
 
     def _deviation(self, errors: np.ndarray) -> np.ndarray:
         return np.sqrt(np.vecdot(errors, errors)[..., None] / errors.shape[-1] + self.noise**2)
@@ -322,21 +375,21 @@ def _adjust(
     shifts: np.ndarray,
     tilts: np.ndarray,
 ) -> None:
-    """Turn errors into paths, as `ErrorSizes` says. One row or column of `noise` may serve all."""
-    for part in range(errors.shape[0]):
+    """Turn errors of shape (parts, points, draws) into paths, as `ErrorSizes` says.
+
+    The last three arrays have a row for each part. `noise` has the shape (sets, points, draws), and
+    any of its axes may have one entry that serves all.
+    """
+    for part in range(len(errors)):
+        of_part = noise[part * len(noise) // len(errors)]
+        stretch, shift, tilt = stretches[part], shifts[part], tilts[part]
         for i in range(errors.shape[1]):
-            row, own = errors[part, i], noise[min(i, len(noise) - 1)]
-            deviation, height, centre = (
-                deviations[part, i, 0],
-                heights[part, i, 0],
-                centres[part, i, 0],
-            )
-            if len(own) > 1:
-                for k in range(len(row)):
-                    row[k] += own[k] - own[0]
+            row, own = errors[part, i], of_part[min(i, len(of_part) - 1)]
+            deviation, height, first = deviations[part, i, 0], heights[part, i, 0], own[0]
             for k in range(len(row)):
-                error = row[k] + deviation * (shifts[k] + tilts[k] * height) + own[0]
-                row[k] = error * stretches[k]
+                row[k] += deviation * (shift[k] + tilt[k] * height)
+                row[k] = (row[k] + (own[k] if len(own) > 1 else first)) * stretch[k]
+            centre = centres[part, i, 0]
             for k in range(len(row)):
                 row[k] += centre
 

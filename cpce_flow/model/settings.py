@@ -12,10 +12,10 @@ from cpce_flow.conformal.ranks import Options
 from cpce_flow.errors import InputError, check_choice, check_integer, listed
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.numerics import distinct_values
-from cpce_flow.runs.runs import Runs
+from cpce_flow.runs.runs import MAX_RUNS, Runs
 from cpce_flow.surrogate.candidates import degree_caps
 from cpce_flow.surrogate.parts import Surrogate
-from cpce_flow.surrogate.recipe import MAX_RUNS, MAX_SEPARATE_OUTPUTS, Recipe
+from cpce_flow.surrogate.recipe import MAX_SEPARATE_OUTPUTS, Recipe
 from cpce_flow.surrogate.solvers import SOLVERS
 from cpce_flow.surrogate.training import Training
 from cpce_flow.surrogate.transforms import IDENTITY, TRANSFORMS

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.utils import check_array
 
 from cpce_flow.errors import InputError, listed, unknown
 from cpce_flow.inputs.distributions import (
@@ -157,6 +156,8 @@ def as_matrix(
         table = values  # The general checks below take far longer than a prediction.
     ready = type(table) is np.ndarray and table.dtype == float and table.size
     if not (ready and table.ndim in (2, 2 if ensure_2d else 1)):
+        from sklearn.utils import check_array  # It is slow to import.
+
         if np.ma.isMaskedArray(table):
             table = np.ma.filled(table.astype(float), np.nan)
         _refuse_labels(table, what)

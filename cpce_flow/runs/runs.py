@@ -13,7 +13,7 @@ from cpce_flow.runs.neighbours import twins
 from cpce_flow.runs.order import FEWEST_RUNS, is_trail
 from cpce_flow.runs.structure import Structure, find_structure, without_pasted_rows
 
-MAX_OUTPUTS = 100_000
+MAX_RUNS, MAX_INPUTS, MAX_OUTPUTS = 20_000, 500, 100_000
 
 # Labelled results use these names themselves, so the axis of a curve cannot have them.
 _TAKEN = re.compile(
@@ -123,6 +123,12 @@ class Runs:
         return listed([self.outputs[j] for j in numbers], repr, most)
 
 
+def check_limits(*, n_runs: int = 0, n_inputs: int = 0) -> None:
+    for what, count, most in ("runs", n_runs, MAX_RUNS), ("inputs", n_inputs, MAX_INPUTS):
+        if count > most:
+            raise InputError(f"There are {count:,} {what}, and the limit is {most:,}. Use fewer.")
+
+
 def arrange(
     runs: Runs,
     groups: np.ndarray | Literal[False] | None = None,
@@ -138,6 +144,7 @@ def arrange(
     validating = np.ones(len(runs.x), dtype=bool) if calibration is None else calibration
     _check_purposes(labels, calibration, runs.chosen)
     kept = without_pasted_rows(np.column_stack([runs.x, validating]), runs.y)
+    check_limits(n_runs=len(kept))
     if len(kept) < len(runs.x):
         warn(
             "duplicate-runs",

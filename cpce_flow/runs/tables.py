@@ -32,7 +32,7 @@ from cpce_flow.runs.frames import (
     row_index,
     with_codes,
 )
-from cpce_flow.runs.runs import MAX_OUTPUTS, Crashes, Runs, arrange
+from cpce_flow.runs.runs import MAX_OUTPUTS, Crashes, Runs, arrange, check_limits
 
 # Squares of numbers beyond these sizes leave the range of floating point.
 _LARGEST, _SMALLEST = 1e100, 1e-100
@@ -90,6 +90,7 @@ def _read_inputs(
     table, names = pick_inputs(X, declared.names if declared else None)
     labels = find_labels(table, distributions)
     x = as_matrix(with_codes(table, labels), "X", names, ensure_2d=True)
+    check_limits(n_inputs=x.shape[1])
     if distributions is not None and len(distributions) != x.shape[1]:
         hint = " To keep an input for expressions alone, give X as a DataFrame."
         raise InputError(

@@ -7,9 +7,10 @@ import numpy as np
 
 from cpce_flow.errors import InputError, check_choice
 from cpce_flow.numerics import FLAT
+from cpce_flow.runs.runs import check_limits
 from cpce_flow.surrogate.basis import Basis, in_order, input_degrees, multi_indices
 from cpce_flow.surrogate.polynomials import ASINH, PLAIN, Polynomials, lanczos
-from cpce_flow.surrogate.recipe import MAX_INPUTS, MAX_MATRIX, MAX_RUNS, MAX_TERMS, Recipe
+from cpce_flow.surrogate.recipe import MAX_MATRIX, MAX_TERMS, Recipe
 from cpce_flow.surrogate.solvers import SOLVERS
 from cpce_flow.surrogate.transforms import ScaledAsinh
 
@@ -29,9 +30,7 @@ def candidate_terms(
 @lru_cache(maxsize=128)
 def _candidate_terms(recipe: Recipe, n_runs: int, caps: tuple[int, ...]) -> np.ndarray:
     check_choice("solver", recipe.solver, SOLVERS)
-    for what, count, most in ("runs", n_runs, MAX_RUNS), ("inputs", len(caps), MAX_INPUTS):
-        if count > most:
-            raise InputError(f"There are {count:,} {what}, and the limit is {most:,}. Use fewer.")
+    check_limits(n_runs=n_runs, n_inputs=len(caps))
     limit = min(MAX_TERMS, MAX_MATRIX // max(n_runs, 1))
 
     def up_to(degree: int, most: int) -> np.ndarray | None:

@@ -10,8 +10,6 @@ from cpce_flow.numerics import ROUNDING, TIE
 _MAX_DEGREE = 30
 _MAX_AUTO_DEGREE = 15
 MAX_TERMS = 20_000
-MAX_RUNS = 20_000
-MAX_INPUTS = 500
 # This limit applies if each output is fitted by itself.
 MAX_SEPARATE_OUTPUTS = 1_000
 # The limit on runs × terms. Such a basis matrix takes 400 MB, and a fit holds a few copies.

@@ -12,6 +12,7 @@ from cpce_flow.errors import InputError
 from cpce_flow.inputs.distributions import Distribution, Marginal, marginal_of, sample_marginal
 from cpce_flow.inputs.inferred import inferred_marginal
 from cpce_flow.numerics import distinct_values, least_scale
+from cpce_flow.runs.runs import MAX_RUNS
 from cpce_flow.surrogate.basis import Basis, basis_sizes
 from cpce_flow.surrogate.bayes.averaging import FitRuns, with_processes
 from cpce_flow.surrogate.bayes.linear import Rows
@@ -33,7 +34,7 @@ from cpce_flow.surrogate.polynomials import (
     declared_polynomials,
     inferred_polynomials,
 )
-from cpce_flow.surrogate.recipe import MAX_RUNS, DegreeSearch, Recipe
+from cpce_flow.surrogate.recipe import DegreeSearch, Recipe
 from cpce_flow.surrogate.solvers import SOLVERS
 from cpce_flow.surrogate.solvers.least_squares import LeastSquares, Solution
 from cpce_flow.surrogate.tails import with_straight_tails

@@ -36,7 +36,7 @@ _LEAST_TAIL = 1e-9
 # this many deviations away. Nearer ones need no search, and farther ones matter less.
 _SEARCHES, _RARE_MARGIN = 8, 3.0
 # Outputs that share components are split into this many tasks, of a size within those bounds.
-_TASKS, _FEWEST_TOGETHER, _MOST_TOGETHER = 8, 64, 500
+_TASKS, _FEWEST_TOGETHER, _MOST_TOGETHER = 8, 128, 500
 
 Answers = dict[str, Checked]  # by the name of the statistic
 

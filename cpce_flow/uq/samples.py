@@ -8,16 +8,15 @@ the noise.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import DESIGNS, InputMap, conditional_scores, normal_replicates
-from cpce_flow.model.paths import Points
+from cpce_flow.model.paths import Points, Varied
 from cpce_flow.model.regimes import Zone
-from cpce_flow.surrogate.posterior import DRAWS
 
 # A sample consists of this many independent replicates, whose scatter shows its sampling error.
 REPLICATES = 16
@@ -137,7 +136,7 @@ class Pairs:
 
 class SmallSample(NamedTuple):
     sample: Sample
-    varied: list[Sample]  # the same scores under each distribution that the inputs might have
+    varied: Varied[Sample]  # the same scores under each distribution that the inputs might have
     remote: np.ndarray  # (points, ways): whether it lies beyond the runs, in each way that it can
     masses: np.ndarray  # (points, DRAWS or 1): those of `sample`, under each draw of the crashes
 
@@ -195,6 +194,11 @@ class Plan:
         return self.sample(special.ndtri(DESIGNS["sobol"](count, self.width, self.rng(5))))
 
     @cached_property
+    def start(self) -> Sample:
+        """The first points of the large sample, which are enough for a variance."""
+        return self.large.first(1024)
+
+    @cached_property
     def small(self) -> SmallSample:
         return self.shrunk(self.large)
 
@@ -203,16 +207,18 @@ class Plan:
         small, likeliest, varied = self._varied(sample)
         masses = small.masses[:, None]
         if self.crashes is not None:
-            masses = small.drawn_masses[:, None] * self._drawn_chances(varied) / self.finishing[1]
+            masses = (
+                small.drawn_masses[:, None] * self.varied_chances(varied)[0] / self.finishing[1]
+            )
         return SmallSample(small, varied, self.is_remote(likeliest.x), masses)
 
-    def _varied(self, sample: Sample) -> tuple[Sample, Sample, list[Sample]]:
+    def _varied(self, sample: Sample) -> tuple[Sample, Sample, Varied[Sample]]:
         if sample.input_map is None or not self.variants:
             small = sample.first(self.count(_SMALL))
-            return small, small, [small]
+            return small, small, Varied([small])
         small = sample.first(self.count(_SMALL / 4))
         likeliest, *varied = (replace(small, input_map=input_map) for input_map in self.variants)
-        return small, likeliest, varied
+        return small, likeliest, Varied(varied)
 
     def chances(self, points: Points, draws: range | None = None) -> np.ndarray:
         """The chance that a run finishes, in a shape that broadcasts to (parts, points, draws)."""
@@ -220,13 +226,16 @@ class Plan:
             return np.ones((2 * len(self.input_map.quantiles) + 2, 1, 1))
         return special.ndtr([-self.crashes.depths(x, draws) for x in points.parts()]) + 1e-30
 
-    def _drawn_chances(self, varied: list[Sample]) -> np.ndarray:
-        return np.hstack([self.chances(*own)[0] for own in with_draws(varied)])
+    def varied_chances(self, varied: Varied) -> np.ndarray:
+        """The same for all draws, each at the points of its own set."""
+        if self.crashes is None:
+            return self.chances(varied)
+        return np.concatenate([self.chances(*own) for own in varied], axis=-1)
 
     @cached_property
     def finishing(self) -> tuple[float, np.ndarray]:
         """The share of the runs that finish: by the likeliest zone of crashes, and by each draw."""
-        draws = self._drawn_chances(self._varied(self._drawn)[2]).mean(axis=0)
+        draws = self.varied_chances(self._varied(self._drawn)[2])[0].mean(axis=0)
         if np.median(draws) < _FEWEST_FINISHING:
             raise InputError(
                 "Under these inputs nearly all runs would crash, so the outputs have no "
@@ -241,7 +250,7 @@ class Plan:
         return replace(sample, finishing=self.chances(sample)[0, :, 0] / self.finishing[0])
 
     @cached_property
-    def pairs(self) -> tuple[Pairs, Pairs, list[Pairs]]:
+    def pairs(self) -> tuple[Pairs, Pairs, Varied[Pairs]]:
         """For the Sobol' indices: the large set, the small one, and that under each variant."""
         n_inputs = len(self.input_map.quantiles)
         large = self.count(2 * _LARGE / (n_inputs + 2))
@@ -249,13 +258,4 @@ class Plan:
         count = self.count(_SMALL / (n_inputs + 2) / (2 if self.variants else 1), least=64)
         small = Pairs(self.input_map, scores[:count])
         varied = [replace(small, input_map=input_map) for input_map in self.variants[1:]]
-        return Pairs(self.input_map, scores), small, varied or [small]
-
-
-_Sampled = TypeVar("_Sampled", Sample, Pairs)
-
-
-def with_draws(samples: list[_Sampled]) -> Iterator[tuple[_Sampled, range]]:
-    """Share the draws out among the samples, and return each sample with its own."""
-    size = DRAWS // len(samples)
-    return ((sample, range(k * size, (k + 1) * size)) for k, sample in enumerate(samples))
+        return Pairs(self.input_map, scores), small, Varied(varied or [small])

@@ -19,7 +19,7 @@ from scipy import special, stats
 from cpce_flow.model.paths import SamplePaths
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.evidence import Evidence, Plain
-from cpce_flow.uq.samples import REPLICATES, Plan, with_draws
+from cpce_flow.uq.samples import REPLICATES, Plan
 from cpce_flow.uq.tails import (
     LEAST_PROBABILITY,
     SAMPLING_FACTOR,
@@ -121,15 +121,14 @@ class Subject:
     def indices(self) -> np.ndarray:
         """The first-order and the total Sobol' indices, in shape (2, inputs, 3)."""
         paths, plan, level = self.paths, self.question.plan, self.question.level
-        (large, small, varied), few = plan.pairs, plan.large.first(1024)
+        (large, small, varied), few = plan.pairs, plan.start
 
         def shares(values: np.ndarray, chances: np.ndarray) -> np.ndarray:
             parts, whole = large.indices(values, chances)
             return parts / np.where(whole, whole, 1)
 
         estimate = shares(*(many := (paths.estimate(large), plan.chances(large))))
-        each = [large.indices(paths.draws(*own), plan.chances(*own)) for own in with_draws(varied)]
-        parts, whole = (np.concatenate(part, axis=-1) for part in zip(*each, strict=True))
+        parts, whole = large.indices(paths.varied_draws(varied), plan.varied_chances(varied))
         changes = parts / np.where(whole, whole, 1) - shares(
             paths.estimate(small), plan.chances(small)
         )

@@ -11,7 +11,7 @@ from scipy import special
 from cpce_flow.model.paths import SamplePaths
 from cpce_flow.surrogate.kernels.compiler import kernel
 from cpce_flow.surrogate.posterior import DRAWS
-from cpce_flow.uq.samples import REPLICATES, Plan, Sample, SmallSample, normal_scores, with_draws
+from cpce_flow.uq.samples import REPLICATES, Plan, Sample, SmallSample, normal_scores
 
 # Sampling errors are widened by this factor. The seed is fixed, so they would otherwise fall
 # outside the bars of every design alike.
@@ -85,9 +85,7 @@ class Tail:
     @classmethod
     def of(cls, paths: SamplePaths, large: Sample, small: SmallSample, side: int) -> "Tail":
         many, few = (side * predicted(paths, each) for each in (large, small.sample))
-        varied = with_draws(small.varied)
-        each = [paths.draws(sample, own, sample.variates)[0] for sample, own in varied]
-        draws = each[0] if len(each) == 1 else np.hstack(each)
+        draws = paths.varied_draws(small.varied, small.sample.variates)[0]
         return cls(large, small, many, few, draws if side > 0 else -draws)
 
     @classmethod

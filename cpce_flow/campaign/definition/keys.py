@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.execution.slurm.cluster_file import read_seconds
 from cpce_flow.formats.keys import key_error
-from cpce_flow.surrogate.recipe import MAX_RUNS as MOST_FITTED
+from cpce_flow.runs.runs import MAX_RUNS as MOST_FITTED
 
 MAX_RUNS = 10**6
 

@@ -17,6 +17,7 @@ from cpce_flow.formats.runs.part import Part
 from cpce_flow.formats.runs.roles import Choices, Roles, assign_roles
 from cpce_flow.formats.runs.states import find_crashes
 from cpce_flow.formats.table import Reading, Rows, Table, check_size
+from cpce_flow.runs.runs import check_limits
 
 _AS_WRITTEN = Reading()
 
@@ -89,6 +90,7 @@ def read_runs(
     roles = assign_roles(files, choices)
     x = roles.inputs
     check_size(x.table.source, 0, len(x.names))  # Only outputs may be as many as an array holds.
+    check_limits(n_inputs=len(x.names))
     mend = f" If its cells are labels, declare it categorical in a file for {option('inputs')}."
     mend += "" if inputs else f" To do without the column, give {option('ignore')} and its name."
     runs = complete_runs(files, roles, ignore, mend)

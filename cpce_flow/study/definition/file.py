@@ -26,6 +26,7 @@ from cpce_flow.formats.text import read_toml
 from cpce_flow.inputs.distributions import distribution_record
 from cpce_flow.inputs.sampling import DESIGNS
 from cpce_flow.numerics import distinct_values
+from cpce_flow.runs.runs import MAX_RUNS
 from cpce_flow.study.definition.case import CASE_NAME, REFERENCE, Case, Study, Tiles, take
 from cpce_flow.study.definition.fits import settle_fits, settle_solver
 from cpce_flow.study.definition.keys import (
@@ -42,7 +43,7 @@ from cpce_flow.study.definition.shipped import shipped_studies
 from cpce_flow.study.definition.user_methods import UserMethod, is_user_method, read_user_method
 from cpce_flow.study.pipeline.costs import choose_tiles, task_bytes
 from cpce_flow.surrogate.candidates import degree_caps
-from cpce_flow.surrogate.recipe import MAX_RUNS, Recipe
+from cpce_flow.surrogate.recipe import Recipe
 
 _MAX_TASK_BYTES = 8 * 2**30
 _NOT_FOR = {

@@ -13,7 +13,15 @@ from scipy import special
 
 from cpce_flow.errors import InputError, warn
 from cpce_flow.expressions.evaluation import Expression
-from cpce_flow.model.paths import BLURRED_WIDTH, At, OutputPaths, Points, batches, blur_variance
+from cpce_flow.model.paths import (
+    BLURRED_WIDTH,
+    At,
+    OutputPaths,
+    Points,
+    Varied,
+    batches,
+    blur_variance,
+)
 from cpce_flow.model.regimes import Zone
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS, antithetic
@@ -230,6 +238,9 @@ class Derived:
 
     def draws(self, points: Points, draws: range, variates: np.ndarray | float = 0.0) -> np.ndarray:
         return np.asarray(self.joint.draws([self.formula], points, draws, variates)[0])
+
+    def varied_draws(self, varied: Varied, variates: np.ndarray | float = 0.0) -> np.ndarray:
+        return np.concatenate([self.draws(*own, variates) for own in varied], axis=-1)
 
     def noise_variance(self, points: Points) -> np.ndarray:
         centre = self.estimate(points)[0, :, 0]

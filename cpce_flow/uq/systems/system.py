@@ -12,7 +12,7 @@ from cpce_flow.inputs.distributions import MAX_LABELS
 from cpce_flow.numerics import resampled, slices
 from cpce_flow.uq.checks import Checked, answer
 from cpce_flow.uq.evidence import Evidence
-from cpce_flow.uq.samples import Plan, Sample, SmallSample, with_draws
+from cpce_flow.uq.samples import Plan, Sample, SmallSample
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.statistics import STATISTICS, Question, Subject
 from cpce_flow.uq.systems.derived import Derived, Joint, undefined
@@ -189,7 +189,7 @@ class System:
                 large, small, unseen = far if far and is_rare else (plan.large, plan.small, {})
                 many = plain[rows] if large is plan.large else self._heights(joint, own, large)
                 margins, few = list(map(self.margin, own)), self._heights(joint, own, small.sample)
-                each = (joint.draws(margins, s, d, s.variates) for s, d in with_draws(small.varied))
+                each = (joint.draws(margins, s, d, s.variates) for s, d in small.varied)
                 for k, *heights in zip(rows, many, few, np.concatenate([*each], -1), strict=True):
                     missed = unseen.get(conditions[k], 0.0)
                     tails[k] = Tail(large, small, heights[0], heights[1], heights[2][0], missed)
