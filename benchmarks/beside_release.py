@@ -119,15 +119,17 @@ def commands(counted):
             return Path(name, title)
 
         runs, page = written("runs.csv", x), Path(name, "report.html")
-        for title, outputs, (command, *rest), rounds in [
-            ("`cpce predict`", y[:, None], ("predict", written("new.csv", points[:5])), 9),
-            ("`cpce report` on 100 outputs", curves, ("report", "-o", page), 3),
+        predict, report = ("predict", written("new.csv", points[:5])), ("report", "-o", page)
+        for title, outputs, flags, (command, *rest), rounds in [
+            ("`cpce predict`", y[:, None], (), predict, counted(9)),
+            ("`cpce report` on 100 reduced outputs", curves, (), report, counted(3)),
+            ("The same, fitted one by one", curves, ("--method", "adaptive"), report, 1),
         ]:
             pairs = [(version, Path(name, f"{n}.zarr")) for n, version in enumerate(both)]
             responses = "--responses", written("outputs.csv", outputs, "y")
             for version, model in pairs:
-                processor_time(version, "fit", runs, *responses, "-o", model)
-            print_times(title, [(v, command, model, *rest) for v, model in pairs], counted(rounds))
+                processor_time(version, "fit", runs, *responses, *flags, "-o", model)
+            print_times(title, [(v, command, model, *rest) for v, model in pairs], rounds)
         refused = "fit", written("wide.csv", wide), "-o", Path(name, "wide.zarr")
         print_times("`cpce fit` refuses 501 inputs", [(v, *refused) for v in both], 2, status=2)
 

@@ -41,17 +41,29 @@ def _sobol(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
     return corners + 0.5 ** (_SOBOL_BITS + 1)
 
 
-def normal_replicates(n: int, d: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Normal scores of several scrambled Sobol' sequences, in shape (n, count, d).
+def _sobol_digits(n: int, d: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Several Sobol' sequences as whole numbers, in shape (n, count, d). `n` is a power of 2.
 
-    Scrambling is slow, so they are one sequence with a random digital shift each. That is enough
-    to make their errors in an integral independent (L'Ecuyer, 2018).
+    Each has a linear scramble and a digital shift of its own (Matoušek, 1998). SciPy does the same,
+    but for one sequence at a time, and then spends longer on that than on the points.
     """
-    digits = (_sobol(n, d, rng) * 2**_SOBOL_BITS).astype(np.int32)
-    shifts = rng.integers(2**_SOBOL_BITS, size=(count, d), dtype=np.int32)
-    scores = np.empty((n, count, d))
+    points = scipy.stats.qmc.Sobol(d, scramble=False, bits=_SOBOL_BITS).random(n)
+    bits = 2 ** np.arange(_SOBOL_BITS, dtype=np.int32)[:, None, None]
+    # Each digit keeps its place, and flips some of the lesser ones.
+    flips = bits + rng.integers(bits, size=(_SOBOL_BITS, count, d), dtype=np.int32)
+    digits = np.empty((n, count, d), np.int32)
+    digits[0] = rng.integers(2**_SOBOL_BITS, size=(count, d))
+    for size in 2 ** np.arange(n.bit_length() - 1):
+        present = (points[size] * 2**_SOBOL_BITS).astype(np.int32) & bits > 0
+        digits[size : 2 * size] = digits[:size] ^ np.bitwise_xor.reduce(flips * present)
+    return digits
+
+
+def normal_replicates(n: int, d: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Normal scores of independently scrambled Sobol' sequences, in shape (n, count, d)."""
+    digits, scores = _sobol_digits(n, d, count, rng), np.empty((n, count, d))
     for block in blocks(n, 8 * count * d, least=1):
-        cube = ((digits[block, None] ^ shifts) + 0.5) / 2**_SOBOL_BITS
+        cube = (digits[block] + 0.5) / 2**_SOBOL_BITS
         scores[block] = _central_scores()(cube)
         outer = np.flatnonzero(np.abs(cube - 0.5) > 0.5 - _TAIL)
         scores[block].flat[outer] = scipy.special.ndtri(cube.flat[outer])

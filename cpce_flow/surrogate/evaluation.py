@@ -164,7 +164,8 @@ def _families(polynomials: Polynomials, counts: np.ndarray) -> _Families:
         degrees[j] = 0
     if max(degrees) > polynomials.a.shape[1]:
         raise ValueError(f"These polynomials end at degree {polynomials.a.shape[1]}.")
-    return _Families(*polynomials.tables, np.vstack(contrasts) if contrasts else np.empty((0, 0)))
+    a, b, knots, slopes = polynomials.tables
+    return _Families(a, b, knots, slopes, np.vstack(contrasts) if contrasts else np.empty((0, 0)))
 
 
 def _slots(terms: np.ndarray, categorical: list[int]) -> _Slots:

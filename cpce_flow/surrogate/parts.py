@@ -63,12 +63,16 @@ class Surrogate:
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """The values at the points `x`. They may overflow, which `checked_predict` refuses."""
-        variables, transform = self.basis.polynomials.variables, self.parts.transform
-        values = np.empty(len(x))
-        for block in blocks(len(x), x.shape[1]):
-            u = variables(with_low_fidelity(x[block], self.low_fidelity))
-            values[block] = self._evaluation.at(u)[0, 0]
-        return transform.undo(transform.capped(values))
+        own, values = self.selected, np.empty(len(x))
+        # A plain polynomial is one product. Only the other parts repay the kernel's set-up.
+        is_plain = own.parts.process is None and own.basis.polynomials.knots is None
+        for block in blocks(len(x), len(self.active) if is_plain else x.shape[1]):
+            v = with_low_fidelity(x[block], self.low_fidelity)
+            if is_plain:
+                values[block] = own.basis.evaluate(v) @ own.coefficients
+            else:
+                values[block] = own._evaluation.at(own.basis.polynomials.variables(v))[0, 0]
+        return own.parts.transform.undo(own.parts.transform.capped(values))
 
     @cached_property
     def _evaluation(self) -> Evaluation:

@@ -34,6 +34,8 @@ PLAIN, LOGARITHM, ASINH = 0, 1, 2
 
 # A family ends when its next polynomial is this small at all points of the measure.
 _EXHAUSTED = 1e-9
+# A recurrence whose last coefficients differ by less than this share has converged.
+_SETTLED = 0.003
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,13 @@ class Polynomials:
         for j, contrasts in self.contrasts.items():
             degrees[j] = len(contrasts) - 1
         return degrees
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The two ends of each distribution, to which its recurrence converges, or else NaN."""
+        a, b = self.a[:, -1:], np.where(np.isinf(self.b), np.nan, self.b)[:, -3:]
+        settled = np.ptp(b, axis=1, keepdims=True) < _SETTLED * b[:, -1:]
+        return np.where(settled, a + 2 * b[:, -1:] * [-1, 1], np.nan)
 
     def with_categories(self, shares: Mapping[int, np.ndarray]) -> "Polynomials":
         """Make these inputs categorical, with these probabilities for their labels."""

@@ -72,7 +72,7 @@ class Features:
     def unscaled(self, x: np.ndarray, dtype: type) -> np.ndarray:
         """The terms, the cosines and the sines, which `scales` turns into the features."""
         psi, n_waves = self.mean.matrix(x).T, len(self.amplitudes)
-        found = np.empty((len(self.scales), len(x)), dtype)
+        found: np.ndarray = np.empty((len(self.scales), len(x)), dtype)
         phases = (self.frequencies.T @ psi[self._linear]).astype(np.float32)
         found[: len(psi)] = psi
         np.cos(phases, out=found[len(psi) : len(psi) + n_waves])

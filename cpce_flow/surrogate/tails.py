@@ -26,8 +26,6 @@ _LIMIT_INSIDE, _LIMIT_OUTSIDE = 0.3, 0.07
 # The other inputs are held at this many runs.
 _HELD_RUNS = 4
 _OUTWARDS = np.array([-1.0, 1.0])
-# A recurrence whose last coefficients differ by less than this share has converged.
-_SETTLED = 0.003
 # Inputs that are correlated more than this walk together, or they would leave the runs at once.
 _TOGETHER = 0.6
 # The points of the walks are evaluated in blocks of this many numbers.
@@ -50,15 +48,14 @@ def with_straight_tails(
     steps, stops = _steps(np.sort(columns)), np.cumsum(list(map(len, bending)))
     walks = {k: slice(stops[k] - len(own), stops[k]) for k, own in enumerate(bending) if len(own)}
     # The first step only ever serves as an anchor.
-    deviations, tables = np.empty(steps[..., 1:].shape), np.empty((len(steps), 4))
+    deviations, ends = np.empty(steps[..., 1:].shape), np.empty((len(steps), 2))
     for k, rows in walks.items():
         with np.errstate(over="ignore", invalid="ignore"):
             walk = variables[k], bending[k], steps[rows, :, 1:]
             deviations[rows] = _scales(bases[k], fits[k].whole_covariance, *walk)
         deviations[rows] *= fits[k].relative_noise
-        own = bases[k].polynomials
-        tables[rows, 0], tables[rows, 1:] = own.a[bending[k], -1], own.b[bending[k], -3:]
-    found, straightened = _knots(steps, deviations, _ends(*np.hsplit(tables, [1]))), list(bases)
+        ends[rows] = bases[k].polynomials.ends[bending[k]]
+    found, straightened = _knots(steps, deviations, ends), list(bases)
     for k, rows in walks.items():
         knots, anchors = np.zeros((2, len(variables[k]), 2))
         knots[:] = _OUTWARDS * np.inf
@@ -79,13 +76,6 @@ def _knots(steps: np.ndarray, deviations: np.ndarray, ends: np.ndarray) -> np.nd
     # Within a bounded distribution the polynomials stay bounded, so keep them up to its ends.
     chords = np.stack([ends, ends + 0.05 * (ends[:, ::-1] - ends)], axis=-1)
     return np.where((_OUTWARDS * (ends - found[..., 0]) > 0)[..., None], chords, found)
-
-
-def _ends(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The ends of each distribution, or NaN if its recurrence's last `b` have not converged."""
-    b = np.where(np.isinf(b), np.nan, b)
-    settled = np.ptp(b, axis=1, keepdims=True) < _SETTLED * b[:, -1:]
-    return np.where(settled, a + 2 * b[:, -1:] * _OUTWARDS, np.nan)
 
 
 def _steps(columns: np.ndarray) -> np.ndarray:

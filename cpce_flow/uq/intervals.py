@@ -51,11 +51,10 @@ def labelled_intervals(
 def _blank(shape: tuple[int, ...], level: float | tuple[float, ...], single: bool) -> xr.Dataset:
     """A dataset that holds no values yet. To copy it takes a fifth of the time of making one."""
     dims = ("point", *["level"] * isinstance(level, tuple), *["output"] * (not single))
-    sizes = dict(zip(dims, shape, strict=True))
 
     def variable(text: str, *without: str) -> xr.Variable:
-        own = [dim for dim in dims if dim not in without]
-        return xr.Variable(own, np.broadcast_to(0.0, [*map(sizes.get, own)]), {"long_name": text})
+        own = {dim: size for dim, size in zip(dims, shape, strict=True) if dim not in without}
+        return xr.Variable([*own], np.broadcast_to(0.0, [*own.values()]), {"long_name": text})
 
     variables = {
         "prediction": variable("value of the expansion", "level"),

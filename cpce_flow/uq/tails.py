@@ -19,7 +19,7 @@ SAMPLING_FACTOR = 1.5
 # Each draw gets one of these evenly spread probabilities, which sets its sampling error.
 SHARES = (np.random.default_rng(0).permutation(DRAWS) + 0.5) / DRAWS
 _SCORES = special.ndtri(SHARES)
-_KNOTS = np.linspace(_SCORES.min(), _SCORES.max(), 41)
+_KNOTS = np.linspace(_SCORES.min(), _SCORES.max(), 25)
 # If fewer points of the small sample fail, their count is too rough to divide by.
 _FEW_POINTS = 32
 # A tail with less probability than this gets a sample of its own.
@@ -145,8 +145,8 @@ class Tail:
         """The mass above this height in each draw, and its mean over the draws at each point."""
         if height not in self._exceeded:
             self._exceeded[height] = np.zeros(self.draws.shape[1]), np.empty(len(self.draws))
-            given = map(np.ascontiguousarray, (self.draws, self.small.masses))
-            _add_exceeding(*given, float(height), *self._exceeded[height])
+            draws, masses = map(np.ascontiguousarray, (self.draws, self.small.masses))
+            _add_exceeding(draws, masses, float(height), *self._exceeded[height])
         return self._exceeded[height]
 
     @cached_property

@@ -129,7 +129,7 @@ class Prior:
         They are the blocks' values, their first columns, and where each term's blocks start.
         """
         blocks = self.traits.reshape(len(self.traits), -1, _BLOCK)
-        rows, columns = blocks.any(axis=2).nonzero()
+        rows, columns = np.nonzero(blocks.any(axis=2))
         starts = rows.searchsorted(np.arange(len(blocks) + 1))
         return blocks[rows, columns], (_BLOCK * columns).astype(np.uint32), starts.astype(np.uint32)
 

@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 from scipy.spatial import KDTree, distance
-from sklearn.utils.extmath import randomized_svd
 
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import InputMap
@@ -128,6 +127,8 @@ class SurrogateError(NamedTuple):
     @classmethod
     def of(cls, units: np.ndarray, table: np.ndarray) -> "SurrogateError":
         """Σ is the table's Gram matrix."""
+        from sklearn.utils.extmath import randomized_svd  # It is slow to import.
+
         _, lengths, directions = randomized_svd(table, _RANK, n_iter=3, random_state=0)
         root, variances = (
             (directions.T * lengths)[:, lengths > _NEGLIGIBLE],
