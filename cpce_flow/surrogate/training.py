@@ -46,7 +46,7 @@ _FEW_INPUTS = 20
 # LARS gets through this many folds × runs × terms in a fraction of a second.
 _ONE_CALL = 20_000_000
 # The Bayesian solver gets at most this many basis matrices at once, with this many numbers in all.
-_STACK, _STACK_NUMBERS = 40, 4_000_000
+_STACK, _STACK_NUMBERS = 20, 2_000_000
 
 
 class _Subset(NamedTuple):

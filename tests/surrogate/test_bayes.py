@@ -6,7 +6,7 @@ from scipy import stats
 
 from cpce_flow.study.definition.functions import FUNCTIONS
 from cpce_flow.surrogate.bayes.linear import LinearModel
-from cpce_flow.surrogate.bayes.prior import prior_for
+from cpce_flow.surrogate.bayes.prior import PRODUCT_DEVIATION, prior_for
 from cpce_flow.surrogate.candidates import candidate_terms
 from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.polynomials import ASINH, PLAIN, inferred_polynomials
@@ -59,8 +59,10 @@ def test_products_are_the_interactions_of_a_product():
     factors[:, 0] = 1
     coefficients = factors[np.arange(3), terms].prod(axis=1)[1:]
     orders = np.count_nonzero(terms[1:], axis=1)
-    products = prior_for(terms[1:]).products(coefficients * (orders == 1))
-    np.testing.assert_allclose(products, [coefficients * (orders == k) for k in (2, 3)])
+    products = np.zeros((1, 2, len(orders)))
+    prior_for(terms[1:]).write_products(coefficients[None] * (orders == 1), products)
+    expected = [PRODUCT_DEVIATION * coefficients * (orders == k) for k in (2, 3)]
+    np.testing.assert_allclose(products[0], expected)
 
 
 @pytest.mark.parametrize(

@@ -85,8 +85,7 @@ def maximise_evidence(
             state, posterior = _State._make(field[going] for field in state), posterior.of(going)
             coefficients, slope = coefficients[going], slope[going]
         if number >= constants.SETTLED_ROUND:
-            products = constants.PRODUCT_DEVIATION * prior.products(coefficients)
-            state = state._replace(products=products)
+            prior.write_products(coefficients, state.products)
         state = _with_new_lengths(state, posterior, slope)
         state = _choose_working(state, columns, prior, posterior, coefficients)
     winners = (k for k in results if evidence[k] >= evidence[partners[k]])

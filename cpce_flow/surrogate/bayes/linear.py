@@ -148,7 +148,7 @@ class Rows(NamedTuple):
         return cls(np.ascontiguousarray(psi), np.arange(len(psi))[rows])
 
     def columns(self, terms: np.ndarray) -> np.ndarray:
-        return self.psi[:, terms][self.numbers]
+        return self.psi.take(terms, axis=1).take(self.numbers, axis=0)
 
 
 class Columns:

@@ -133,16 +133,14 @@ class Prior:
         starts = rows.searchsorted(np.arange(len(blocks) + 1))
         return blocks[rows, columns], (_BLOCK * columns).astype(np.uint32), starts.astype(np.uint32)
 
-    def products(self, coefficients: np.ndarray) -> np.ndarray:
-        """The interactions that a product of one-input functions would have, shape (2, terms).
+    def write_products(self, coefficients: np.ndarray, products: np.ndarray) -> None:
+        """Write the interactions that a product of one-input functions would have.
 
         If f = Π gᵢ(xᵢ), the coefficient of a term in k inputs is the product of those of its k
-        factors, times a number that depends on k alone. The rows are k = 2 and k = 3.
+        factors, times a number that depends on k alone. Each problem has the rows k = 2 and k = 3.
+        They are scaled by their prior standard deviation, and the other terms are left as they are.
         """
-        rows = np.atleast_2d(coefficients)
-        products = np.zeros((len(rows), 2, rows.shape[1]))
-        _multiply(rows, self.factors, products)
-        return products.reshape(*coefficients.shape[:-1], 2, -1)
+        _multiply(coefficients, self.factors, products)
 
 
 @kernel
@@ -202,9 +200,9 @@ def _multiply(coefficients: np.ndarray, factors: np.ndarray, products: np.ndarra
         for j in range(len(factors)):
             term, first, second, third = factors[j, 0], factors[j, 1], factors[j, 2], factors[j, 3]
             if first < 0:
-                products[i, 0, term] = own[second] * own[third]
+                products[i, 0, term] = PRODUCT_DEVIATION * own[second] * own[third]
             else:
-                products[i, 1, term] = own[first] * own[second] * own[third]
+                products[i, 1, term] = PRODUCT_DEVIATION * own[first] * own[second] * own[third]
 
 
 def prior_for(terms: np.ndarray) -> Prior:
