@@ -44,18 +44,21 @@ def _sobol(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
 def _sobol_digits(n: int, d: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """Several Sobol' sequences as whole numbers, in shape (n, count, d). `n` is a power of 2.
 
-    Each has a linear scramble and a digital shift of its own (Matoušek, 1998). SciPy does the same,
-    but for one sequence at a time, and then spends longer on that than on the points.
+    Each has a linear scramble and a digital shift of its own (Matoušek, 1998). They are the very
+    points of so many calls of `_sobol`, which would spend longer on scrambling than on the points.
     """
     points = scipy.stats.qmc.Sobol(d, scramble=False, bits=_SOBOL_BITS).random(n)
-    bits = 2 ** np.arange(_SOBOL_BITS, dtype=np.int32)[:, None, None]
-    # Each digit keeps its place, and flips some of the lesser ones.
-    flips = bits + rng.integers(bits, size=(_SOBOL_BITS, count, d), dtype=np.int32)
+    bits, shape = 2 ** np.arange(_SOBOL_BITS), (d * (1 + _SOBOL_BITS), _SOBOL_BITS)
+    coins = np.array([own.integers(2, size=shape, dtype=np.uint32) for own in rng.spawn(count)])
     digits = np.empty((n, count, d), np.int32)
-    digits[0] = rng.integers(2**_SOBOL_BITS, size=(count, d))
+    digits[0] = coins[:, :d] @ bits
+    # Each digit keeps its place, and flips some of the lesser ones.
+    bits, matrices = bits[::-1], coins[:, d:].reshape(count, d, _SOBOL_BITS, _SOBOL_BITS)
+    flips = bits | (bits.astype(float) @ matrices).astype(int) % bits
     for size in 2 ** np.arange(n.bit_length() - 1):
-        present = (points[size] * 2**_SOBOL_BITS).astype(np.int32) & bits > 0
-        digits[size : 2 * size] = digits[:size] ^ np.bitwise_xor.reduce(flips * present)
+        present = (points[size, :, None] * 2**_SOBOL_BITS).astype(int) & bits > 0
+        change = np.bitwise_xor.reduce(flips * present, axis=-1).astype(np.int32)
+        digits[size : 2 * size] = digits[:size] ^ change
     return digits
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from cpce_flow.inputs.sampling import smooth_quantiles
+from cpce_flow.inputs.sampling import DESIGNS, smooth_quantiles
 from cpce_flow.uq.samples import REPLICATES, normal_scores
 from cpce_flow.uq.tails import Target, importance_sample, subset_simulation
 
@@ -39,14 +39,9 @@ def test_splines_give_the_quantiles_of_a_law(law):
     np.testing.assert_allclose(smooth_quantiles(law)(scores), expected, rtol=1e-5, atol=1e-6)
 
 
-def test_each_replicate_is_a_scrambled_net_with_the_right_scores():
-    scores = normal_scores(REPLICATES * 256, 3, np.random.default_rng(0))
-    cubes = special.ndtr(scores).reshape(256, REPLICATES, 3)
-    # The table of scores is right to six digits, so a point may just cross the edge of its cell.
-    np.testing.assert_allclose(np.sort(cubes, axis=0).T * 256 - np.arange(256), 0.5, atol=0.501)
-    for cube in cubes.swapaxes(0, 1):
-        cells = (cube[:, :2] * 16).astype(int) @ [16, 1]
-        assert len(set(cells.tolist())) >= 254
-    # Under a mere shift, the first two points of all replicates would differ in the same digits.
-    first, second = (cubes[:2, :, 0] * 2**12).astype(int)
-    assert len(set((first ^ second).tolist())) > REPLICATES / 2
+def test_the_replicates_are_scipys_scrambled_sequences():
+    rng = np.random.default_rng(0)
+    cubes = [DESIGNS["sobol"](256, 3, rng) for _ in range(REPLICATES)]
+    expected = special.ndtri(np.stack(cubes, axis=1)).reshape(-1, 3)
+    found = normal_scores(REPLICATES * 256, 3, np.random.default_rng(0))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
