@@ -5,7 +5,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest --maxprocesses 4 --dist loadfile
 
-.PHONY: paper install test test-processes test-others kernels quick lint docs benchmark clean
+.PHONY: paper install test test-processes test-others kernels quick oldest lint docs benchmark clean
 
 paper: .venv/.base
 	$(BIN)/cpce run paper -o paper.zarr
@@ -42,6 +42,13 @@ QUICK := $(addprefix tests/, inputs runs test_warnings.py study/results/test_for
 
 quick: .venv/.test
 	$(PYTEST) --numprocesses auto $(QUICK) $(ARGS)
+
+# The same tests, with the lowest release of each dependency that pyproject.toml allows.
+oldest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
+	$(BIN)/uv pip install --quiet --python build/oldest --resolution lowest-direct --editable ".[test]"
+	build/oldest/bin/pytest --maxprocesses 4 --dist loadfile --numprocesses auto $(QUICK) $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -13,7 +13,9 @@ warnings.simplefilter("ignore")
 x = np.random.default_rng(0).random((40, 3))
 y = np.sin(3 * x[:, 0]) + x[:, 1] * x[:, 2]
 
-ConformalPCE().fit(x, y).predict_interval(x)
+default = ConformalPCE().fit(x, y)
+default.predict_interval(x)
+default.propagate(above=1)
 for solver in "ols", "lars":
     for method in "jackknife+", "full-conformal":
         ConformalPCE(degree=2, solver=solver, method=method).fit(x, y).predict_interval(100 * x)

@@ -35,7 +35,8 @@ GENERATED = {
 """,
     "reference/python": """
 .. autoclass:: cpce_flow.ConformalPCE
-   :members: fit, predict, predict_interval, describe, propagate, suggest, save, load
+   :members: fit, predict, gradient, predict_interval, describe, propagate, suggest, optimize,
+      infer, save, export, load
    :member-order: bysource
 
 .. autofunction:: cpce_flow.run_campaign
@@ -48,9 +49,9 @@ GENERATED = {
 
 
 def navigation(index):
-    """A part of the sidebar for each section of the index, with the pages that its table lists."""
+    """A part of the sidebar for each section of the index, with the pages that it lists."""
     for section in index.split("\n## ")[1:]:
-        if pages := re.findall(r"^\| \[.*?\]\((.*?)\.md\)", section, re.MULTILINE):
+        if pages := re.findall(r"^[|-] \[.*?\]\((.*?)\.md\)", section, re.MULTILINE):
             caption = section.partition("\n")[0]
             yield "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```"])
 

@@ -115,5 +115,5 @@ def test_links_lead_somewhere(page):
 
 def test_the_index_lists_every_page():
     index = DOCS / "index.md"
-    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", index.read_text("utf-8"), re.MULTILINE)
+    listed = re.findall(r"^[|-] \[.*?\]\((.*?)\)", index.read_text("utf-8"), re.MULTILINE)
     assert sorted(DOCS / name for name in listed) == sorted(set(DOCS.rglob("*.md")) - {index})

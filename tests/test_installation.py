@@ -1,6 +1,7 @@
 """What an installed copy does at start-up."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,20 @@ SELECT = """
 import numpy as np
 from cpce_flow.conformal.selection import order_statistics
 print(order_statistics(np.arange(1000.0)[None, ::-1], np.array([8])).item())
+"""
+# The libraries are loaded first, since their builds for Linux may need what is then hidden.
+WITHOUT_UNIX = """
+import os, signal, sys
+import joblib, matplotlib.figure, numba, pandas, psutil, scipy.stats, sklearn.base, xarray, zarr
+joblib.parallel_config(n_jobs=1)
+sys.modules.update(dict.fromkeys(["fcntl", "grp", "pwd", "resource", "termios"]))
+for name in "fork getuid killpg setsid statvfs O_DIRECTORY O_NOFOLLOW O_NONBLOCK".split():
+    delattr(os, name)
+for name in "SIGALRM SIGCHLD SIGHUP SIGKILL SIGPIPE SIGUSR1 pthread_sigmask".split():
+    delattr(signal, name)
+from cpce_flow.cli import main
+for command in sys.stdin:
+    main(command.split(), standalone_mode=False)
 """
 
 
@@ -50,6 +65,29 @@ def test_a_campaign_without_a_goal_does_not_load_the_compiler():
     words = python("import sys, cpce_flow.campaign.run; print(*sys.modules)").stdout.split()
     assert "cpce_flow.campaign.run" in words
     assert "numba" not in words
+
+
+def test_help_groups_every_command_by_job():
+    text = python(HELP).stdout
+    jobs = re.findall(r"^(\w[\w ,]+):\n((?:  .*\n)+)", text.partition("--help  ")[2], re.MULTILINE)
+    listed = {job: re.findall(r"^  (\w+)", lines, re.MULTILINE) for job, lines in jobs}
+    assert listed["Fit a model, and check it"] == ["fit", "validate", "describe"]
+    modules = {path.stem for path in Path(cpce_flow.__file__).with_name("cli").glob("[a-z]*.py")}
+    assert sorted(name for own in listed.values() for name in own) == sorted(modules - {"options"})
+
+
+def test_the_commands_on_tables_need_nothing_that_only_unix_has(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "workflows" / "heat-sink", tmp_path / "example")
+    commands = [
+        "fit first-40.csv --inputs inputs.toml -o model.zarr",
+        "predict model.zarr points.csv -o intervals.csv",
+        "propagate model.zarr --above 95",
+        "export model.zarr -o sink.c",
+        "report model.zarr -o report.html",
+    ]
+    done = python(WITHOUT_UNIX, cwd=tmp_path / "example", input="\n".join(commands))
+    assert "probability above 95" in done.stdout
+    assert {"intervals.csv", "sink.c", "report.html"} <= set(os.listdir(tmp_path / "example"))
 
 
 def test_the_public_names():

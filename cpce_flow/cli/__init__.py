@@ -6,6 +6,7 @@ import io
 import sys
 import warnings
 from importlib import import_module
+from itertools import chain
 from typing import Any
 
 import click
@@ -14,26 +15,15 @@ from cpce_flow._version import __version__
 from cpce_flow.errors import CpceWarning, InputError, RunError, keeping_warnings
 from cpce_flow.execution.signals import end_like_ctrl_c
 
-# Each is a click command of that name in the module of that name.
-_COMMANDS = [
-    "design",
-    "simulate",
-    "fit",
-    "predict",
-    "validate",
-    "describe",
-    "propagate",
-    "suggest",
-    "optimize",
-    "infer",
-    "export",
-    "init",
-    "run",
-    "submit",
-    "status",
-    "summary",
-    "report",
-]
+# The commands by the user's job. Each is a click command in the module of the same name.
+_JOBS = {
+    "Get runs of your simulator": ["init", "design", "simulate", "suggest"],
+    "Fit a model, and check it": ["fit", "validate", "describe"],
+    "Answer and decide": ["predict", "propagate", "optimize", "infer"],
+    "Hand the result on": ["report", "export"],
+    "Compare methods in a study": ["run", "summary"],
+    "Queue and follow long work": ["submit", "status"],
+}
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -44,10 +34,19 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 class _Commands(click.Group):
-    """Turns what a command raises into one message and an exit code."""
+    """Lists the commands by job, and turns what one raises into a message and an exit code."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # In the order of use, and not of the alphabet.
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for job, names in _JOBS.items():
+            helps = (self.commands[name].get_short_help_str(limit=200) for name in names)
+            with formatter.section(job):
+                formatter.write_dl(
+                    [*zip((name.ljust(width) for name in names), helps, strict=True)]
+                )
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -67,12 +66,17 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[getattr(import_module(f"{__name__}.{name}"), name) for name in _COMMANDS],
+    commands=[
+        getattr(import_module(f"{__name__}.{name}"), name) for name in chain(*_JOBS.values())
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="cpce-flow")
 def main() -> None:
-    """Prediction intervals with a coverage guarantee for polynomial chaos expansions."""
+    """Prediction intervals with a coverage guarantee for polynomial chaos expansions.
+
+    If you have a table of runs, start with `cpce fit`. `cpce COMMAND --help` explains each command.
+    """
     atexit.register(gc.freeze)  # Python would end by searching every library for garbage.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks most letters of names.
         encoding = None if sys.stdout.isatty() else "utf-8"
