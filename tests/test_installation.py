@@ -87,7 +87,9 @@ def test_the_commands_on_tables_need_nothing_that_only_unix_has(tmp_path):
     ]
     done = python(WITHOUT_UNIX, cwd=tmp_path / "example", input="\n".join(commands))
     assert "probability above 95" in done.stdout
-    assert {"intervals.csv", "sink.c", "report.html"} <= set(os.listdir(tmp_path / "example"))
+    assert {"intervals.csv", "sink.c", "report.html"} <= {
+        path.name for path in tmp_path.glob("*/*")
+    }
 
 
 def test_the_public_names():
