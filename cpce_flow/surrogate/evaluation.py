@@ -13,6 +13,7 @@ import numpy as np
 from cpce_flow.surrogate.basis import Basis
 from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.kernels.compiler import inlined, kernel, subroutine
+from cpce_flow.surrogate.kernels.covariances import at_reach, longest_term, mixed, reach
 from cpce_flow.surrogate.kernels.lanes import (
     WIDTH,
     in_lanes,
@@ -22,8 +23,6 @@ from cpce_flow.surrogate.kernels.lanes import (
     sqrt,
     zero_lanes,
 )
-from cpce_flow.surrogate.kernels.mixture import longest_term, mixed
-from cpce_flow.surrogate.kernels.stacked import at_reach, reach
 from cpce_flow.surrogate.polynomials import Polynomials
 from cpce_flow.surrogate.processes import (
     OVERALL_WEIGHT,

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cpce_flow.surrogate.kernels.mixture import mixtures, slope_shares
-from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern
+from cpce_flow.surrogate.kernels.covariances import matern, mixtures, slope_shares
+from cpce_flow.surrogate.kernels.stacked import inverse_roots
 
 # This much noise for each run keeps the residual's matrix positive definite.
 _JITTER = 1e-13

@@ -14,7 +14,7 @@ from cpce_flow.inputs.sampling import sample
 from cpce_flow.surrogate.bayes.evidence import length_step
 from cpce_flow.surrogate.bayes.linear import LinearModel
 from cpce_flow.surrogate.flat import Ensemble
-from cpce_flow.surrogate.kernels.stacked import matern
+from cpce_flow.surrogate.kernels.covariances import matern
 from cpce_flow.surrogate.transforms import IDENTITY, ScaledAsinh
 from tests.brute_force import plus_bounds
 from tests.estimator.test_interface import NEW, X, Y, quick

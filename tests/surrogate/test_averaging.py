@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from cpce_flow import ConformalPCE
 from cpce_flow.surrogate.bayes import kriging
 from cpce_flow.surrogate.bayes.linear import LinearModel
-from cpce_flow.surrogate.kernels.mixture import mixture_shares, mixtures
+from cpce_flow.surrogate.kernels.covariances import mixture_shares, mixtures
 from tests.brute_force import mixture_kernel, scale_of
 from tests.problems import SYMMETRIC, points, train
 

@@ -10,7 +10,8 @@ from cpce_flow.surrogate.bayes.evidence import largest_positions
 from cpce_flow.surrogate.bayes.linear import Columns, Rows
 from cpce_flow.surrogate.covariance import Covariance
 from cpce_flow.surrogate.evaluation import Evaluation, Member
-from cpce_flow.surrogate.kernels.stacked import matern, weighted_grams, whitened_rows
+from cpce_flow.surrogate.kernels.covariances import matern
+from cpce_flow.surrogate.kernels.stacked import weighted_grams, whitened_rows
 from cpce_flow.surrogate.recipe import Recipe
 from cpce_flow.surrogate.training import Training
 from tests.brute_force import scale_of

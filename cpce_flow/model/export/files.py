@@ -19,7 +19,7 @@ from cpce_flow.model.model import Model
 from cpce_flow.model.outputs import warn_of_shortfall
 from cpce_flow.numerics import LARGEST_LOGARITHM, slices
 from cpce_flow.surrogate.kernels.compiler import one_thread
-from cpce_flow.surrogate.kernels.mixture import N_LENGTHS
+from cpce_flow.surrogate.kernels.covariances import N_LENGTHS
 from cpce_flow.surrogate.processes import OVERALL_WEIGHT
 from cpce_flow.surrogate.transforms import IDENTITY
 

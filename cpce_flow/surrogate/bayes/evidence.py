@@ -17,7 +17,8 @@ from cpce_flow.surrogate.bayes import prior as constants
 from cpce_flow.surrogate.bayes.linear import Columns, LinearModel, LinearPosterior, Smoother
 from cpce_flow.surrogate.bayes.prior import Prior
 from cpce_flow.surrogate.kernels.compiler import inlined, kernel
-from cpce_flow.surrogate.kernels.stacked import inverse_roots, matern
+from cpce_flow.surrogate.kernels.covariances import matern
+from cpce_flow.surrogate.kernels.stacked import inverse_roots
 from cpce_flow.surrogate.processes import ResidualProcess
 
 

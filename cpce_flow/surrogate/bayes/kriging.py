@@ -15,7 +15,7 @@ from scipy.linalg import blas
 
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.bayes.linear import Smoother
-from cpce_flow.surrogate.kernels.mixture import mixture_shares, mixtures
+from cpce_flow.surrogate.kernels.covariances import mixture_shares, mixtures
 from cpce_flow.surrogate.kernels.stacked import inverse_roots, weighted_grams
 
 

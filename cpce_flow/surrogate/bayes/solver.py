@@ -17,7 +17,7 @@ from cpce_flow.surrogate.bayes.prior import (
 )
 from cpce_flow.surrogate.covariance import Covariance, to_six_digits
 from cpce_flow.surrogate.kernels.compiler import one_thread
-from cpce_flow.surrogate.kernels.stacked import matern
+from cpce_flow.surrogate.kernels.covariances import matern
 from cpce_flow.surrogate.parts import Parts
 from cpce_flow.surrogate.transforms import IDENTITY, Proposal, Transform
 
