@@ -15,7 +15,7 @@ from timing import print_header, print_row, run_tables
 
 from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning
-from cpce_flow.inputs.distributions import declare_distribution
+from cpce_flow.inputs.declarations import declare_distribution
 from cpce_flow.inputs.sampling import sample
 
 _NORMAL, _UNIT = stats.norm(), stats.uniform()

@@ -10,7 +10,8 @@ import numpy as np
 
 from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.formats.text import read_toml
-from cpce_flow.inputs.distributions import Distribution, as_declaration, declare_distribution
+from cpce_flow.inputs.declarations import as_declaration, declare_distribution
+from cpce_flow.inputs.distributions import Distribution
 from cpce_flow.inputs.model import InputModel, check_correlation
 from cpce_flow.inputs.nominal import has_scatter
 

@@ -11,6 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import interpolate, special, stats
 
+from cpce_flow.inputs.distributions import scores_from_tails
+
 # The normal scores at which a mixture is tabulated. They reach tails of 1e-107.
 _SCORES = 3 * np.sinh(np.linspace(-1, 1, 1201) * np.arcsinh(22 / 3))
 # The integral over the means is cut into panels where a value has these scores around the mean.
@@ -105,7 +107,7 @@ class OverRange:
 
     def quantiles(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
         spline = self._table[1]
-        return spline(np.clip(_normal_scores(below, above), *spline.x[[0, -1]]))
+        return spline(np.clip(scores_from_tails(below, above), *spline.x[[0, -1]]))
 
     def _scores(self, x: np.ndarray) -> np.ndarray:
         """The table ends where floating point can hardly tell the rest from nothing."""
@@ -159,7 +161,7 @@ class OverRange:
             np.bincount(point, _WEIGHTS @ tail(x[point]) * widths / 2) / np.ptp(means)
             for tail in (given.cdf, given.sf)
         )
-        scores = _normal_scores(below, above)
+        scores = scores_from_tails(below, above)
         x, scores = x[np.isfinite(scores)], scores[np.isfinite(scores)]
         scores, first = np.unique(np.maximum.accumulate(scores), return_index=True)
         return x[first], scores
@@ -167,10 +169,6 @@ class OverRange:
 
 def _tails(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return special.ndtr(scores), special.ndtr(-scores)
-
-
-def _normal_scores(below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
 
 class _Derived(stats.rv_continuous):

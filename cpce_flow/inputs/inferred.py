@@ -11,7 +11,8 @@ from functools import cache
 import numpy as np
 import scipy
 
-from cpce_flow.inputs.distributions import Distribution, Marginal, marginal_of, sample_marginal
+from cpce_flow.inputs.distributions import Distribution
+from cpce_flow.inputs.marginals import Marginal, marginal_of, sample_marginal
 from cpce_flow.numerics import distinct_values
 
 # An input with at most this many values is taken to be discrete.

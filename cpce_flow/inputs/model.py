@@ -9,13 +9,9 @@ import numpy as np
 import scipy
 
 from cpce_flow.errors import InputError, listed, warn
-from cpce_flow.inputs.distributions import (
-    Distribution,
-    Marginal,
-    category_labels,
-    distribution_from_record,
-    is_discrete,
-)
+from cpce_flow.inputs.declarations import distribution_from_record
+from cpce_flow.inputs.distributions import Distribution, category_labels, is_discrete
+from cpce_flow.inputs.marginals import Marginal
 from cpce_flow.inputs.nominal import has_scatter, nominal_range, over_ranges
 from cpce_flow.inputs.sampling import copula_covariance
 

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from cpce_flow.errors import InputError
-from cpce_flow.inputs.distributions import Distribution, declaration_of, declare_distribution
+from cpce_flow.inputs.declarations import declare_distribution
+from cpce_flow.inputs.distributions import Distribution, declaration_of
 from cpce_flow.inputs.sampling import copula_covariance
 
 _SCORE_NODES, _NOMINAL_NODES = 24, 32

@@ -10,7 +10,8 @@ import numpy as np
 import scipy
 
 from cpce_flow.errors import check_choice
-from cpce_flow.inputs.distributions import Distribution, Marginal, is_discrete, marginal_of
+from cpce_flow.inputs.distributions import Distribution, is_discrete, scores_from_tails
+from cpce_flow.inputs.marginals import Marginal, marginal_of
 from cpce_flow.numerics import blocks
 
 Quantiles = Callable[[np.ndarray], np.ndarray]  # It maps an input's normal scores to its values.
@@ -171,12 +172,12 @@ def smooth_quantiles(distribution: Distribution) -> Quantiles:
 
     Its scores are evenly spaced, so that none has to be searched for. A spline fills it in.
     """
-    marginal, ndtri = marginal_of(distribution), scipy.special.ndtri
+    marginal = marginal_of(distribution)
     if is_discrete(distribution):
         return in_steps(marginal)
     with np.errstate(all="ignore"):
         below, above = distribution.cdf(marginal.values), distribution.sf(marginal.values)
-        scores = np.where(below < 0.5, ndtri(below), -ndtri(above))
+        scores = scores_from_tails(below, above)
     near = np.abs(scores) <= FARTHEST_SCORE + 1
     scores, first = np.unique(np.maximum.accumulate(scores[near]), return_index=True)
     spline = scipy.interpolate.PchipInterpolator(scores, marginal.values[near][first])

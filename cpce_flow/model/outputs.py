@@ -13,7 +13,7 @@ from cpce_flow.conformal.folds import gap_errors, gap_margins
 from cpce_flow.conformal.predictor import Bounds, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Ranking, outer_bounds
 from cpce_flow.errors import warn
-from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.inputs.marginals import Marginal
 from cpce_flow.model.chosen import Context
 from cpce_flow.model.paths import ONE_DEVIATION, OutputPaths, PathRequest, Paths
 from cpce_flow.runs.region import FactorLevels

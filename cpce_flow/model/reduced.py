@@ -11,7 +11,7 @@ from cpce_flow.conformal.curves import ComponentJackknife, score_folds
 from cpce_flow.conformal.folds import gap_margins
 from cpce_flow.conformal.predictor import Bounds, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Ranking
-from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.inputs.marginals import Marginal
 from cpce_flow.model.chosen import Context
 from cpce_flow.model.outputs import (
     DefaultTraining,

@@ -12,7 +12,7 @@ from cpce_flow.conformal.methods import calibrate
 from cpce_flow.conformal.predictor import DOUBLED, Bounds, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Ranking, exact
 from cpce_flow.errors import InputError, warn
-from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.inputs.marginals import Marginal
 from cpce_flow.model.chosen import Context, without_spoiling_runs
 from cpce_flow.model.outputs import (
     DefaultTraining,

@@ -10,10 +10,8 @@ import xarray as xr
 from scipy import stats
 
 from cpce_flow.errors import InputError, counted, is_number, listed, unknown, warn
-from cpce_flow.inputs.distributions import (
-    Distribution,
-    declare_distribution,
-)
+from cpce_flow.inputs.declarations import declare_distribution
+from cpce_flow.inputs.distributions import Distribution
 from cpce_flow.inputs.model import (
     InputModel,
     check_correlation,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpce_flow.errors import InputError
-from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.inputs.marginals import Marginal
 from cpce_flow.inputs.sampling import DESIGNS
 from cpce_flow.numerics import TIE
 from cpce_flow.surrogate.basis import Basis, in_order, input_degrees, term_degrees

@@ -16,7 +16,6 @@ from cpce_flow.inputs.distributions import (
     Distribution,
     category_labels,
     in_logarithm,
-    quadrature,
     scipy_name,
     scipy_parameters,
 )
@@ -26,6 +25,7 @@ from cpce_flow.inputs.inferred import (
     InferredDistributions,
     standard_families,
 )
+from cpce_flow.inputs.marginals import quadrature
 from cpce_flow.numerics import distinct_values
 from cpce_flow.surrogate.kernels.compiler import kernel
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.errors import InputError
-from cpce_flow.inputs.distributions import Distribution, Marginal, marginal_of, sample_marginal
+from cpce_flow.inputs.distributions import Distribution
 from cpce_flow.inputs.inferred import inferred_marginal
+from cpce_flow.inputs.marginals import Marginal, marginal_of, sample_marginal
 from cpce_flow.numerics import distinct_values, least_scale
 from cpce_flow.runs.runs import MAX_RUNS
 from cpce_flow.surrogate.basis import Basis, basis_sizes

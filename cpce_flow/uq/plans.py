@@ -9,8 +9,8 @@ from scipy import special, stats
 from scipy.sparse import csgraph
 
 from cpce_flow.errors import InputError
-from cpce_flow.inputs.distributions import Marginal, sample_marginal
 from cpce_flow.inputs.inferred import FEW_VALUES, inferred_marginal
+from cpce_flow.inputs.marginals import Marginal, sample_marginal
 from cpce_flow.inputs.model import dependent_pairs
 from cpce_flow.inputs.sampling import FARTHEST_SCORE, InputMap, Quantiles, in_steps
 from cpce_flow.model.crashes import with_drawn_crashes

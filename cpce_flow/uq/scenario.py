@@ -9,14 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cpce_flow.errors import InputError, is_number, listed, unknown, warn
-from cpce_flow.inputs.distributions import (
-    Distribution,
-    Marginal,
-    category_labels,
-    declare_distribution,
-    is_discrete,
-    marginal_of,
-)
+from cpce_flow.inputs.declarations import declare_distribution
+from cpce_flow.inputs.distributions import Distribution, category_labels, is_discrete
+from cpce_flow.inputs.marginals import Marginal, marginal_of
 from cpce_flow.inputs.nominal import at_nominal, is_fixed, nominal_range, over_ranges
 from cpce_flow.inputs.sampling import Quantiles, copula_covariance, in_steps, smooth_quantiles
 from cpce_flow.model.model import Model

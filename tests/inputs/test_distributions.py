@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from cpce_flow.errors import InputError
-from cpce_flow.inputs.distributions import (
+from cpce_flow.inputs.declarations import (
     declare_distribution,
     distribution_from_record,
     distribution_record,

@@ -10,13 +10,12 @@ from scipy import integrate, special, stats
 
 from cpce_flow.errors import InputError
 from cpce_flow.formats.inputs import inputs_text, read_inputs
-from cpce_flow.inputs.distributions import (
-    category_labels,
-    declaration_of,
+from cpce_flow.inputs.declarations import (
     declare_distribution,
     distribution_from_record,
     distribution_record,
 )
+from cpce_flow.inputs.distributions import category_labels, declaration_of
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.nominal import at_nominal, nominal_range, over_ranges, unit_of
 from cpce_flow.inputs.sampling import DESIGNS, copula_covariance, sample, smooth_quantiles

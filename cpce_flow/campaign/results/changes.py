@@ -15,7 +15,7 @@ from cpce_flow.campaign.folder import WHOLE, RunFolder
 from cpce_flow.campaign.results.records import Records, Wanted, printable
 from cpce_flow.errors import InputError
 from cpce_flow.formats.binary.campaign_store import StoredRuns
-from cpce_flow.inputs.distributions import distribution_record
+from cpce_flow.inputs.declarations import distribution_record
 
 _MOST_LINES = 12
 _TRIALS = 20

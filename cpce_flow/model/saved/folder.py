@@ -19,12 +19,9 @@ from zarr.codecs import BloscCodec
 
 from cpce_flow._version import __version__
 from cpce_flow.errors import InputError, warn, warning
-from cpce_flow.inputs.distributions import (
-    Distribution,
-    declaration_of,
-    distribution_record,
-    marginal_of,
-)
+from cpce_flow.inputs.declarations import distribution_record
+from cpce_flow.inputs.distributions import Distribution, declaration_of
+from cpce_flow.inputs.marginals import marginal_of
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.model import Model
 from cpce_flow.model.saved.legacy import FORMAT_1_ARRAYS, from_format_1, with_scored_runs

@@ -16,7 +16,7 @@ from cpce_flow.conformal.full.ols import LeastSquaresConformal
 from cpce_flow.conformal.paper.brent import BrentOnPath, BrentWithRefits
 from cpce_flow.conformal.paper.grid import Grid
 from cpce_flow.conformal.ranks import Ranking
-from cpce_flow.inputs.distributions import Marginal
+from cpce_flow.inputs.marginals import Marginal
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.outputs import Deferred, FittedFunction, Outputs
 from cpce_flow.model.posteriors import CheckedFit, Posteriors

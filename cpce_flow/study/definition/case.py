@@ -11,7 +11,8 @@ import numpy as np
 
 from cpce_flow.conformal.methods import DEFAULT_METHOD
 from cpce_flow.conformal.ranks import Options
-from cpce_flow.inputs.distributions import Distribution, distribution_from_record
+from cpce_flow.inputs.declarations import distribution_from_record
+from cpce_flow.inputs.distributions import Distribution
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.settings import Settings
 from cpce_flow.study.definition.fits import REFERENCE as REFERENCE

@@ -23,7 +23,7 @@ from cpce_flow.errors import (
 )
 from cpce_flow.formats.keys import within
 from cpce_flow.formats.text import read_toml
-from cpce_flow.inputs.distributions import distribution_record
+from cpce_flow.inputs.declarations import distribution_record
 from cpce_flow.inputs.sampling import DESIGNS
 from cpce_flow.numerics import distinct_values
 from cpce_flow.runs.runs import MAX_RUNS

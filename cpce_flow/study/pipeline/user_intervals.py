@@ -10,7 +10,7 @@ import numpy as np
 from cpce_flow.conformal.predictor import NONE
 from cpce_flow.errors import InputError
 from cpce_flow.execution.user_code.function import describe_error
-from cpce_flow.inputs.distributions import distribution_from_record
+from cpce_flow.inputs.declarations import distribution_from_record
 from cpce_flow.study.definition.case import Case
 from cpce_flow.study.definition.user_methods import UserMethod
 from cpce_flow.study.pipeline.parts import Account, Result

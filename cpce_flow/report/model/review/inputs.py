@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpce_flow.inputs.distributions import as_declaration
+from cpce_flow.inputs.declarations import as_declaration
 from cpce_flow.inputs.nominal import has_scatter, is_fixed, unit_of
 from cpce_flow.report.words import in_words, percentage, plain
 from cpce_flow.uq.scenario import Scenario
