@@ -17,7 +17,7 @@ from cpce_flow.inputs.declarations import declare_distribution
 from cpce_flow.inputs.sampling import sample
 from cpce_flow.uq.design.goals import is_settled, step
 from cpce_flow.uq.questions import Given
-from cpce_flow.uq.tails import Target, importance_sample, subset_simulation
+from cpce_flow.uq.rare import Target, importance_sample, subset_simulation
 
 BATCH, TOLERANCE, BUDGET, CALIBRATION = 4, 0.1, 200, 19
 

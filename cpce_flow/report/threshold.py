@@ -1,28 +1,25 @@
-"""The limit beyond which an output fails."""
+"""The one threshold that a page is about."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+from cpce_flow.uq.threshold import SIDES, Threshold
 
 
-class Threshold(NamedTuple):
-    side: str  # "below" or "above": where the output fails
-    value: float
+@dataclass(frozen=True)
+class PageThreshold(Threshold):
     output: str | None = None  # if it is for one output alone
 
     @classmethod
-    def of_goal(cls, goal: Mapping[str, Any]) -> "Threshold | None":
-        sides = (side for side in ("below", "above") if goal.get(side) is not None)
-        return next((cls(side, goal[side], goal["output"]) for side in sides), None)
+    def of_goal(cls, goal: Mapping[str, Any]) -> "PageThreshold | None":
+        words = (word for word in SIDES if goal.get(word) is not None)
+        return next((cls(goal[word], SIDES[word], goal["output"]) for word in words), None)
 
     def __str__(self) -> str:
-        return f"{self.side} {self.value:.10g}"
+        return f"{self.word} {self.value:.10g}"
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """For `propagate` and `suggest`."""
-        return {self.side: self.value if self.output is None else {self.output: self.value}}
-
-    def fails(self, y: np.ndarray) -> np.ndarray:
-        return y < self.value if self.side == "below" else y > self.value
+        """The field of `Given` that asks for it."""
+        return {self.word: [self.value if self.output is None else {self.output: self.value}]}

@@ -17,7 +17,7 @@ from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.systems.modes import names_of
 from cpce_flow.uq.systems.scope import CRASHED
 from cpce_flow.uq.systems.system import System
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.uq.threshold import Threshold
 
 # The user is warned if more than `_MOSTLY` of a tail lies beyond the runs. For a quantile that some
 # runs should have passed, the limit is `_WHOLLY`.

@@ -15,7 +15,8 @@ import numpy as np
 
 from cpce_flow.uq.evidence import SURE, Discrepancy, Plain, share_interval
 from cpce_flow.uq.statistics import STATISTICS, Subject, average, spread
-from cpce_flow.uq.tails import Tail, Threshold
+from cpce_flow.uq.tails import Tail
+from cpce_flow.uq.threshold import Threshold
 
 # The bars of this level decide what an answer rests on, so that those of all levels are nested.
 _JUDGED = 0.9

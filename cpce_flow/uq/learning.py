@@ -33,7 +33,8 @@ from cpce_flow.uq.statistics import spread
 from cpce_flow.uq.systems.derived import Derived, Joint
 from cpce_flow.uq.systems.scope import named
 from cpce_flow.uq.systems.system import System
-from cpce_flow.uq.tails import Tail, Threshold
+from cpce_flow.uq.tails import Tail
+from cpce_flow.uq.threshold import Threshold
 
 _MOST_RUNS = 1_000
 # At most this many outputs have a say in the choice.

@@ -17,7 +17,7 @@ from cpce_flow.uq.sample_tables import Samples
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.systems.modes import beyond, names_of, read_modes
 from cpce_flow.uq.systems.scope import CRASHED, Scope
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.uq.threshold import SIDES, Threshold
 
 
 class Given(NamedTuple):
@@ -56,9 +56,11 @@ class Request:
             inputs = Samples(inputs.x, {k: v for k, v in inputs.others.items() if k not in own})
         scope = Scope.of(Scenario.of(model, inputs, given.correlation), given.quantities)
         names, limits = (*model.runs.outputs, *scope.listed), dict[str, dict[str, Threshold]]()
-        for side, sign, each in (-1, "<", given.below), (1, ">", given.above):
-            for name, value in (pair for own in each for pair in _read_limits(own, side, names)):
-                limits.setdefault(name, {})[f"{name} {sign} {value:.10g}"] = Threshold(value, side)
+        for word, side in SIDES.items():
+            for own in getattr(given, word):
+                for name, value in _read_limits(own, word, names):
+                    limit = Threshold(value, side)
+                    limits.setdefault(name, {})[f"{name} {limit.sign} {value:.10g}"] = limit
         limits = {name: limits[name] for name in names if name in limits}
         modes = {k: beyond(name, t) for name, own in limits.items() for k, t in own.items()}
         failures, objective = read_modes(given.failure, scope), _read_objective(given, scope)
@@ -94,9 +96,8 @@ class Request:
         return self.scope.scenario.using(())
 
 
-def _read_limits(given: Any, side: int, names: Sequence[str]) -> list[tuple[str, float]]:
+def _read_limits(given: Any, word: str, names: Sequence[str]) -> list[tuple[str, float]]:
     """A number is for all outputs, and a dict may leave some without a limit."""
-    word = "below" if side < 0 else "above"
     if given is None:
         return []
     if isinstance(given, xr.Dataset):

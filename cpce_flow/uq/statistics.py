@@ -19,16 +19,10 @@ from scipy import special, stats
 from cpce_flow.model.paths import SamplePaths
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.evidence import Evidence, Plain
+from cpce_flow.uq.rare import LEAST_PROBABILITY, Target, is_rare
 from cpce_flow.uq.samples import REPLICATES, Plan
-from cpce_flow.uq.tails import (
-    LEAST_PROBABILITY,
-    SAMPLING_FACTOR,
-    SHARES,
-    Tail,
-    Target,
-    Threshold,
-    is_rare,
-)
+from cpce_flow.uq.tails import SAMPLING_FACTOR, SHARES, Tail
+from cpce_flow.uq.threshold import Threshold
 
 # The draws cannot show a bar of a higher level than this.
 HIGHEST_LEVEL = 0.99

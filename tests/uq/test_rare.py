@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 from cpce_flow.inputs.sampling import DESIGNS, smooth_quantiles
+from cpce_flow.uq.rare import Target, importance_sample, subset_simulation
 from cpce_flow.uq.samples import REPLICATES, normal_scores
-from cpce_flow.uq.tails import Target, importance_sample, subset_simulation
 
 TAILS = {
     "a plane among 40 inputs": (40, lambda u: u.sum(axis=1) / 40**0.5, 5.2, stats.norm.sf(5.2)),

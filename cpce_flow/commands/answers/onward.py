@@ -24,9 +24,7 @@ def onward_commands(
     """`has_ranges` says whether the inputs that `flags` name leave any nominal value to choose."""
     # `cpce optimize` takes no --below or --above, so all three get each limit as a failure.
     texts = {
-        mode: f"{_in_expression(name)} {'>' if own.side > 0 else '<'} {own.value!r}".removesuffix(
-            ".0"
-        )
+        mode: f"{_in_expression(name)} {own.sign} {own.value!r}".removesuffix(".0")
         for name, limits in request.limits.items()
         for mode, own in limits.items()
     } | dict(given.failure or {})

@@ -26,11 +26,12 @@ from cpce_flow.report.model.outputs import examined_columns
 from cpce_flow.report.model.page import write_report
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.page import prepare_destinations
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.uq.design.targets import read_targets
 from cpce_flow.uq.inference.posterior import Posterior
 from cpce_flow.uq.questions import Given, Request
 from cpce_flow.uq.scenario import Scenario
+from cpce_flow.uq.threshold import SIDES
 
 
 def report_model(
@@ -103,21 +104,21 @@ def report_model(
 
 
 def _with_limit_of(goal: Mapping[str, Any], given: Given) -> Given:
-    if given.failure or given.below or given.above or not (own := Threshold.of_goal(goal)):
+    if given.failure or given.below or given.above or not (own := PageThreshold.of_goal(goal)):
         return given
-    return given._replace(**{side: [limit] for side, limit in own.arguments.items()})
+    return given._replace(**own.arguments)
 
 
-def _lone_threshold(given: Given, outputs: Sequence[str]) -> Threshold | None:
+def _lone_threshold(given: Given, outputs: Sequence[str]) -> PageThreshold | None:
     """The limit on outputs, if no other failure is given."""
-    limits = [(side, own) for side in ("below", "above") for own in getattr(given, side)]
+    limits = [(side, own) for word, side in SIDES.items() for own in getattr(given, word)]
     if given.failure or len(limits) != 1:
         return None
     ((side, own),) = limits
     if not isinstance(own, dict):
-        return Threshold(side, own)
+        return PageThreshold(own, side)
     ((name, value),) = own.items()
-    return Threshold(side, value, name) if name in outputs else None
+    return PageThreshold(value, side, name) if name in outputs else None
 
 
 def _at(nominal: Mapping[str, float], model: TableModel, given: Given) -> Given:

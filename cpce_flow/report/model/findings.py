@@ -16,7 +16,7 @@ from cpce_flow.model.model import Model
 from cpce_flow.model.validation import Check, checked_levels, cross_validate
 from cpce_flow.report.model.answers import PROBABILITIES, Answers
 from cpce_flow.report.model.outputs import Curve, find_curves, titled
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.runs.runs import arrange
 from cpce_flow.runs.structure import Structure
 from cpce_flow.uq.propagation import propagate
@@ -36,7 +36,7 @@ class Findings:
     fitted: Model  # of the outputs that are examined
     n_outputs: int  # of the whole model
     level: float
-    threshold: Threshold | None
+    threshold: PageThreshold | None
     held_out: Check
     held_back: Check | None
     statistics: xr.Dataset | None  # of `propagate`, always with the dimension `output`
@@ -208,7 +208,7 @@ class Findings:
         own = [] if self.critical is None else [self.critical]
         return [j for j in sorted({*lone, *points, *own}) if self.varies[j]]
 
-    def threshold_of(self, j: int) -> Threshold | None:
+    def threshold_of(self, j: int) -> PageThreshold | None:
         applies = self.threshold and self.threshold.output in (None, self.names[j])
         return self.threshold if applies else None
 
@@ -245,13 +245,13 @@ def examine(
     fitted: Model,
     n_outputs: int,
     level: float,
-    threshold: Threshold | None,
+    threshold: PageThreshold | None,
     held_back: Check | None,
     goal: dict[str, Any],
     answers: Answers | None = None,
 ) -> Findings:
     statistics, refusal = None, ""
-    given = Given(**{side: [own] for side, own in threshold.arguments.items()} if threshold else {})
+    given = Given(**threshold.arguments if threshold else {})
     if answers is not None:
         statistics = answers.of_outputs(fitted.runs.outputs)
     else:

@@ -15,7 +15,7 @@ from cpce_flow.report.model.doubts import (
     worst_first,
 )
 from cpce_flow.report.model.findings import CONSTANT, GRADES, Findings
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.report.words import in_words, level_text, number, percentage, with_bar
 
 YES, CARE, NO = "yes", "with care", "no"
@@ -230,11 +230,11 @@ def _failure(found: Findings, j: int) -> Use:
     fails = threshold.fails(found.fitted.runs.y[:, j])
     reason = f"It is {estimate} ({lower} to {upper}). "
     if fails.any() and not fails.all():
-        reason += f"{fails.sum():,} of the {len(fails):,} runs went {threshold.side} it."
+        reason += f"{fails.sum():,} of the {len(fails):,} runs went {threshold.word} it."
     else:
         answer = CARE if answer == YES else answer
         reason += (
-            f"{'Every' if fails.any() else 'No'} run went {threshold.side} it, so the model "
+            f"{'Every' if fails.any() else 'No'} run went {threshold.word} it, so the model "
             "extrapolates to reach the threshold."
         )
     if found.crashes:
@@ -244,7 +244,7 @@ def _failure(found: Findings, j: int) -> Use:
             f"{estimate} ({lower} to {upper})."
         )
         answer = CARE if answer == YES and found.crashes_depend else answer
-    if threshold == Threshold.of_goal(found.goal) and not found.goal["reached"]:
+    if threshold == PageThreshold.of_goal(found.goal) and not found.goal["reached"]:
         answer = CARE if answer == YES else answer
         reason += " The campaign that chose the runs ended short of its tolerance."
     if threshold.output is None and len(found.names) > 1:

@@ -16,7 +16,7 @@ from cpce_flow.uq.questions import Given, Request, paths_to
 from cpce_flow.uq.statistics import Question, Subject
 from cpce_flow.uq.systems.risks import assess
 from cpce_flow.uq.systems.system import System
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.uq.threshold import Threshold
 
 # More runs move a bar by chance, so they void a verdict only beyond this many times its tolerance.
 _SLACK = 2.0

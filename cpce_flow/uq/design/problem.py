@@ -23,9 +23,9 @@ from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.design.descent import descend, merit
 from cpce_flow.uq.design.space import Scatter, Space, is_wide
+from cpce_flow.uq.rare import Target, importance_sample, subset_simulation, tail_height
 from cpce_flow.uq.systems.derived import Derived
 from cpce_flow.uq.systems.system import System
-from cpce_flow.uq.tails import Target, importance_sample, subset_simulation, tail_height
 
 # This many designs are screened on so many points each. At most that many of them become starts,
 # which lie at least so far apart in some input.

@@ -16,7 +16,7 @@ from cpce_flow.errors import InputError
 from cpce_flow.expressions.evaluation import LEAST_MARGIN, Condition, Expression, Limit, condition
 from cpce_flow.expressions.parsing import mistake
 from cpce_flow.uq.systems.scope import CRASHED, Function, Scope, Values, named
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.uq.threshold import Threshold
 
 # The margin of a comparison that has no value. It lies between those of false and true ones, as in
 # Kleene's logic, and so counts as a failure unless the other comparisons decide.

@@ -12,20 +12,15 @@ from cpce_flow.inputs.distributions import MAX_LABELS
 from cpce_flow.numerics import resampled, slices
 from cpce_flow.uq.checks import Checked, answer
 from cpce_flow.uq.evidence import Evidence
+from cpce_flow.uq.rare import Target, far_samples, needs_search
 from cpce_flow.uq.samples import Plan, Sample, SmallSample
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.statistics import STATISTICS, Question, Subject
 from cpce_flow.uq.systems.derived import Derived, Joint, undefined
 from cpce_flow.uq.systems.modes import UNDECIDED, Margin, names_of
 from cpce_flow.uq.systems.scope import CRASHED, Scope
-from cpce_flow.uq.tails import (
-    Tail,
-    Target,
-    Threshold,
-    far_samples,
-    needs_search,
-    unseen_share,
-)
+from cpce_flow.uq.tails import Tail, unseen_share
+from cpce_flow.uq.threshold import Threshold
 
 FAILS = Threshold(0.0, 1)
 # It is an error if more than this share of a probability is undecided.

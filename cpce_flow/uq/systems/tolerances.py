@@ -14,9 +14,10 @@ import numpy as np
 from cpce_flow.inputs.sampling import InputMap
 from cpce_flow.model.paths import At
 from cpce_flow.uq.checks import Checked, Source
+from cpce_flow.uq.rare import Target
 from cpce_flow.uq.samples import Plan, Sample
 from cpce_flow.uq.statistics import STATISTICS, Subject
-from cpce_flow.uq.tails import Tail, Target, unseen_share
+from cpce_flow.uq.tails import Tail, unseen_share
 
 # The inputs share this many new evaluations of the surrogate, and each gets at least that many.
 _POINTS, _FEWEST_POINTS = 2**17, 2**13

@@ -10,7 +10,7 @@ from cpce_flow import ConformalPCE
 from cpce_flow.model.validation import Check, checked_levels, cross_validate
 from cpce_flow.report.model.findings import Findings, examine
 from cpce_flow.report.model.verdict import verdict
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.report.words import with_bar
 from tests.problems import SYMMETRIC, points
 
@@ -36,9 +36,7 @@ def answers(found):
 
 
 def test_a_good_model_is_trusted_but_not_for_a_threshold_that_no_run_reached():
-    found = examine(
-        fit(X, SMOOTH)._model, 1, 0.9, Threshold("above", SMOOTH.max() + 0.01), None, {}
-    )
+    found = examine(fit(X, SMOOTH)._model, 1, 0.9, PageThreshold(SMOOTH.max() + 0.01, 1), None, {})
     said = verdict(found)
     assert (
         said.headline

@@ -84,7 +84,7 @@ def _distribution(found: Findings, curve: Curve) -> Chart:
     if threshold:
         panel.axhline(threshold.value, label="Threshold", **THRESHOLD)
         lower, estimate, upper = found.bars("failure_probability", columns)
-        below[0].set(ylim=limits(upper, [0]), ylabel=f"Chance of going {threshold.side}")
+        below[0].set(ylim=limits(upper, [0]), ylabel=f"Chance of going {threshold.word}")
         band(below[0], x, lower, upper, color=ORANGE, alpha=0.25)
         below[0].plot(x, estimate, color=ORANGE)
     for each in panel, *below:

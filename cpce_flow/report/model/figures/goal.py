@@ -20,7 +20,7 @@ from cpce_flow.report.model.figures.drawing import (
 )
 from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.style import Chart
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.report.words import in_words, percentage, short
 
 
@@ -63,7 +63,7 @@ def progress(found: Findings) -> Chart | None:
 
 def _purpose(goal: Mapping[str, Any]) -> str:
     if goal.get("output"):
-        return f"learn the chance that {goal['output']} is {Threshold.of_goal(goal)}"
+        return f"learn the chance that {goal['output']} is {PageThreshold.of_goal(goal)}"
     if aim := goal.get("minimize") or goal.get("maximize"):
         kind = "safe design" if goal.get("failure") else "design"
         return f"find the {kind} with the {'least' if goal.get('minimize') else 'greatest'} {aim}"

@@ -19,7 +19,7 @@ from cpce_flow.report.model.figures.drawing import (
 )
 from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.style import GREY, INK, Chart, name_panel, named_rows, new_figure
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.report.words import level_text, percentage, short, with_bar
 
 _MOST_INPUTS, _MOST_COLUMNS, _MOST_ROWS = 12, 24, 60
@@ -54,13 +54,13 @@ def distribution(found: Findings, j: int) -> Chart:
     return Chart("distribution", "Distribution", caption, figure)
 
 
-def _tail(found: Findings, j: int, threshold: Threshold, panel: Axes) -> None:
+def _tail(found: Findings, j: int, threshold: PageThreshold, panel: Axes) -> None:
     (lower, estimate, upper), bar = found.bars("quantiles", j), found.bars("failure_probability", j)
-    shares = np.array(PROBABILITIES) if threshold.side == "below" else 1 - np.array(PROBABILITIES)
+    shares = np.array(PROBABILITIES) if threshold.word == "below" else 1 - np.array(PROBABILITIES)
     span, floor = limits(estimate, [threshold.value]), min([0.01, *bar[bar > 1e-12]]) / 3
     logarithmic(panel, "y")
     panel.set(xlim=span, ylim=(floor, 1.3), xlabel=short(found.title(j), 36))
-    panel.set_ylabel(f"Probability of going {threshold.side}")
+    panel.set_ylabel(f"Probability of going {threshold.word}")
     panel.fill_betweenx(shares, lower.clip(*span), upper.clip(*span), **BAND)
     panel.plot(estimate, shares, color=BLUE)
     panel.axvline(threshold.value, **THRESHOLD)

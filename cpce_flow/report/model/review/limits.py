@@ -16,7 +16,7 @@ from cpce_flow.expressions.evaluation import (
 )
 from cpce_flow.report.model.answers import Answers
 from cpce_flow.uq.systems.scope import CRASHED, Scope
-from cpce_flow.uq.tails import Threshold
+from cpce_flow.uq.threshold import Threshold
 
 
 class Mark(NamedTuple):
@@ -40,7 +40,7 @@ def find_marks(answers: Answers) -> list[Mark]:
 
 def _marks(node: ast.expr, threshold: Threshold, scope: Scope) -> Iterator[Mark]:
     """Move constants from the `node` to its threshold, until a name is left."""
-    (value, side), parts = threshold, operands(node)
+    value, side, parts = threshold.value, threshold.side, operands(node)
     numbers = [_constant(part, scope) for part in parts]
     match node, *numbers:
         case (ast.Name(id=name),):
