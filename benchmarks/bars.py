@@ -113,9 +113,9 @@ def inferred(scale):
 # Each widening of the bars, with the constants that take it away.
 _WIDENINGS = {
     "nothing": {},
-    "the shift": {"model.residuals._SHIFT": 0.0},
-    "the tilt": {"model.residuals._TILT": 0.0},
-    "the caution": {"model.residuals._CAUTION": 1.0},
+    "the shift": {"model.paths.residuals._SHIFT": 0.0},
+    "the tilt": {"model.paths.residuals._TILT": 0.0},
+    "the caution": {"model.paths.residuals._CAUTION": 1.0},
     "the lean": {"uq.statistics._LEAN": 0.0},
 }
 

@@ -7,7 +7,8 @@ import scipy
 
 from cpce_flow.errors import counted
 from cpce_flow.inputs.model import InputModel
-from cpce_flow.model.regimes import Coordinates, Zone
+from cpce_flow.model.coordinates import Coordinates
+from cpce_flow.model.paths.regimes import Zone
 from cpce_flow.runs.region import Region
 from cpce_flow.runs.runs import Runs
 

@@ -6,7 +6,7 @@ from cpce_flow.conformal.methods import METHODS
 from cpce_flow.errors import listed, warn
 from cpce_flow.model.crashes import crashes_text
 from cpce_flow.model.model import Model
-from cpce_flow.model.residuals import STRAY, robust_deviation
+from cpce_flow.model.paths.residuals import STRAY, robust_deviation
 
 # A stray is named if it makes up this share of the squared error, and if that error is at least
 # that share of the variance.

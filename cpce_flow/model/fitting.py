@@ -13,7 +13,7 @@ from scipy import special
 from cpce_flow.errors import keeping_warnings, kept_warnings, warn
 from cpce_flow.inputs.distributions import Distribution, is_discrete
 from cpce_flow.inputs.model import InputModel, dependent_pairs
-from cpce_flow.model.chosen import Context
+from cpce_flow.model.context import Context
 from cpce_flow.model.crashes import with_drawn_crashes
 from cpce_flow.model.diagnostics import (
     warn_of_inputs,

@@ -24,11 +24,12 @@ from cpce_flow.conformal.methods import METHODS
 from cpce_flow.conformal.predictor import NONE
 from cpce_flow.errors import Answer, CpceWarning, InputError, check_share, warn
 from cpce_flow.inputs.model import InputModel
-from cpce_flow.model.chosen import Context
+from cpce_flow.model.context import Context
+from cpce_flow.model.coordinates import Coordinates
 from cpce_flow.model.crashes import crash_zone
 from cpce_flow.model.outputs import Outputs
-from cpce_flow.model.paths import OutputPaths, PathRequest, Paths
-from cpce_flow.model.regimes import Coordinates, Zone, find_steps
+from cpce_flow.model.paths.draws import OutputPaths, PathRequest, Paths
+from cpce_flow.model.paths.regimes import Zone, find_steps
 from cpce_flow.model.settings import Settings
 from cpce_flow.numerics import refuse_overflow
 from cpce_flow.runs.region import Region

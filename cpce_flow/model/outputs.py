@@ -14,8 +14,8 @@ from cpce_flow.conformal.predictor import Bounds, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Ranking, outer_bounds
 from cpce_flow.errors import warn
 from cpce_flow.inputs.marginals import Marginal
-from cpce_flow.model.chosen import Context
-from cpce_flow.model.paths import ONE_DEVIATION, OutputPaths, PathRequest, Paths
+from cpce_flow.model.context import Context
+from cpce_flow.model.paths.draws import ONE_DEVIATION, OutputPaths, PathRequest, Paths
 from cpce_flow.runs.region import FactorLevels
 from cpce_flow.runs.runs import Runs
 from cpce_flow.surrogate.expansion import Expansion, Terms, orthonormal_expansion

@@ -12,7 +12,7 @@ from cpce_flow.conformal.folds import gap_margins
 from cpce_flow.conformal.predictor import Bounds, CrossValidated, Predictor
 from cpce_flow.conformal.ranks import Ranking
 from cpce_flow.inputs.marginals import Marginal
-from cpce_flow.model.chosen import Context
+from cpce_flow.model.context import Context
 from cpce_flow.model.outputs import (
     DefaultTraining,
     Deferred,
@@ -24,8 +24,8 @@ from cpce_flow.model.outputs import (
     gap_deviation,
     warn_of_shortfall,
 )
-from cpce_flow.model.paths import OutputPaths, PathRequest, Paths, Sources
-from cpce_flow.model.residuals import LeftOut, error_mixing, error_sizes
+from cpce_flow.model.paths.draws import OutputPaths, PathRequest, Paths, Sources
+from cpce_flow.model.paths.residuals import LeftOut, error_mixing, error_sizes
 from cpce_flow.model.settings import Settings
 from cpce_flow.model.workers import each_in_order
 from cpce_flow.numerics import blocks, least_scale

@@ -13,7 +13,8 @@ from cpce_flow.conformal.predictor import DOUBLED, Bounds, CrossValidated, Predi
 from cpce_flow.conformal.ranks import Ranking, exact
 from cpce_flow.errors import InputError, warn
 from cpce_flow.inputs.marginals import Marginal
-from cpce_flow.model.chosen import Context, without_spoiling_runs
+from cpce_flow.model.chosen import without_spoiling_runs
+from cpce_flow.model.context import Context
 from cpce_flow.model.outputs import (
     DefaultTraining,
     Deferred,
@@ -25,9 +26,15 @@ from cpce_flow.model.outputs import (
     gap_deviation,
     warn_of_shortfall,
 )
-from cpce_flow.model.paths import OutputPaths, PathRequest, Paths, Sources
-from cpce_flow.model.posteriors import CheckedFit, Posteriors, fit_posteriors
-from cpce_flow.model.residuals import LeftOut, NoiseShape, error_mixing, error_sizes, find_misfit
+from cpce_flow.model.paths.draws import OutputPaths, PathRequest, Paths, Sources
+from cpce_flow.model.paths.posteriors import CheckedFit, Posteriors, fit_posteriors
+from cpce_flow.model.paths.residuals import (
+    LeftOut,
+    NoiseShape,
+    error_mixing,
+    error_sizes,
+    find_misfit,
+)
 from cpce_flow.model.settings import Settings
 from cpce_flow.runs.region import FactorLevels
 from cpce_flow.surrogate.expansion import Terms, common_terms

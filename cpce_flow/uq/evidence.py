@@ -16,10 +16,10 @@ from scipy import special
 from sklearn.metrics import pairwise_distances_argmin
 
 from cpce_flow.conformal.metrics import coverage_interval
+from cpce_flow.model.coordinates import Coordinates
 from cpce_flow.model.model import Model
-from cpce_flow.model.paths import SamplePaths
-from cpce_flow.model.regimes import Coordinates
-from cpce_flow.model.residuals import STRAY
+from cpce_flow.model.paths.draws import SamplePaths
+from cpce_flow.model.paths.residuals import STRAY
 from cpce_flow.numerics import numbered
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.samples import Sample

@@ -19,9 +19,9 @@ from cpce_flow.errors import InputError, check_integer, warn
 from cpce_flow.expressions.evaluation import Condition
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.model import Model
-from cpce_flow.model.paths import At, OutputPaths, SamplePaths
+from cpce_flow.model.paths.draws import At, OutputPaths, SamplePaths
+from cpce_flow.model.paths.regimes import Zone
 from cpce_flow.model.progress import progress
-from cpce_flow.model.regimes import Zone
 from cpce_flow.numerics import resampled
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.surrogate.posterior import DRAWS

@@ -12,7 +12,7 @@ import xarray as xr
 from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.expressions.evaluation import Condition, Expression
 from cpce_flow.model.model import Model
-from cpce_flow.model.paths import OutputPaths
+from cpce_flow.model.paths.draws import OutputPaths
 from cpce_flow.uq.sample_tables import Samples
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.systems.modes import beyond, names_of, read_modes

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from cpce_flow.model.paths import SamplePaths
+from cpce_flow.model.paths.draws import SamplePaths
 from cpce_flow.uq.samples import Plan, Sample, SmallSample, normal_scores
 
 # A tail with less probability than this gets a sample of its own.

@@ -15,8 +15,8 @@ from scipy import special
 
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import DESIGNS, InputMap, conditional_scores, normal_replicates
-from cpce_flow.model.paths import Points, Varied
-from cpce_flow.model.regimes import Zone
+from cpce_flow.model.paths.draws import Points, Varied
+from cpce_flow.model.paths.regimes import Zone
 
 # A sample consists of this many independent replicates, whose scatter shows its sampling error.
 REPLICATES = 16

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from cpce_flow.model.paths import SamplePaths
+from cpce_flow.model.paths.draws import SamplePaths
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.evidence import Evidence, Plain
 from cpce_flow.uq.rare import LEAST_PROBABILITY, Target, is_rare

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from cpce_flow.model.paths import SamplePaths
+from cpce_flow.model.paths.draws import SamplePaths
 from cpce_flow.surrogate.kernels.compiler import kernel
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.rare import LEAST_PROBABILITY, Target, far_samples, needs_search, predicted

@@ -9,7 +9,7 @@ from scipy import stats
 
 from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning
-from cpce_flow.model.regimes import find_atoms, find_step
+from cpce_flow.model.paths.regimes import find_atoms, find_step
 from cpce_flow.uq.evidence import Plain, share_interval
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpce_flow.errors.CpceWarning")

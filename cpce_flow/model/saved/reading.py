@@ -19,7 +19,7 @@ from cpce_flow.conformal.ranks import Ranking
 from cpce_flow.inputs.marginals import Marginal
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.model.outputs import Deferred, FittedFunction, Outputs
-from cpce_flow.model.posteriors import CheckedFit, Posteriors
+from cpce_flow.model.paths.posteriors import CheckedFit, Posteriors
 from cpce_flow.model.reduced import Reduced
 from cpce_flow.model.saved.schema import Row
 from cpce_flow.model.separate import Output, Separate

@@ -15,7 +15,7 @@ from cpce_flow.conformal.paper.grid import Grid
 from cpce_flow.conformal.predictor import Predictor
 from cpce_flow.model.model import Model
 from cpce_flow.model.outputs import FittedFunction
-from cpce_flow.model.posteriors import CheckedFit
+from cpce_flow.model.paths.posteriors import CheckedFit
 from cpce_flow.model.reduced import Reduced
 from cpce_flow.model.saved.schema import SCHEMA, Row
 from cpce_flow.model.separate import Output, Separate

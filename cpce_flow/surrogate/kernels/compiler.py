@@ -54,7 +54,10 @@ event.register("numba:compile", _announcement)
 
 @cache
 def _digest_of_kernels() -> str:
-    """A digest of the files that hold compiled code, and of the tolerances that they use."""
+    """A digest of the files whose compiled code other files may call, and of the tolerances.
+
+    A kernel outside these two folders may call compiled code only in them, or in its own file.
+    """
     package = Path(__file__).parents[2]
     files = sorted([*package.glob("surrogate/**/*.py"), *package.glob("conformal/**/*.py")])
     texts = [text for text in map(Path.read_bytes, files) if re.search(_COMPILED, text)]

@@ -11,7 +11,7 @@ from scipy import interpolate, special
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.nominal import at_nominal
 from cpce_flow.inputs.sampling import InputMap
-from cpce_flow.model.paths import At
+from cpce_flow.model.paths.draws import At
 from cpce_flow.uq.plans import make_plan
 from cpce_flow.uq.samples import Sample
 from cpce_flow.uq.scenario import Scenario

@@ -22,7 +22,7 @@ from scipy.spatial import KDTree, distance
 
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import InputMap
-from cpce_flow.model.paths import At
+from cpce_flow.model.paths.draws import At
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.inference.measured import Measurements

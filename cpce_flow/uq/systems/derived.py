@@ -13,7 +13,7 @@ from scipy import special
 
 from cpce_flow.errors import InputError, warn
 from cpce_flow.expressions.evaluation import Expression
-from cpce_flow.model.paths import (
+from cpce_flow.model.paths.draws import (
     BLURRED_WIDTH,
     At,
     OutputPaths,
@@ -22,7 +22,7 @@ from cpce_flow.model.paths import (
     batches,
     blur_variance,
 )
-from cpce_flow.model.regimes import Zone
+from cpce_flow.model.paths.regimes import Zone
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS, antithetic
 from cpce_flow.uq.evidence import Evidence

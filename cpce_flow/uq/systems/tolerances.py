@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from cpce_flow.inputs.sampling import InputMap
-from cpce_flow.model.paths import At
+from cpce_flow.model.paths.draws import At
 from cpce_flow.uq.checks import Checked, Source
 from cpce_flow.uq.rare import Target
 from cpce_flow.uq.samples import Plan, Sample

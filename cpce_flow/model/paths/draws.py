@@ -17,8 +17,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cpce_flow.errors import InputError
-from cpce_flow.model.regimes import Coordinates, Steps
-from cpce_flow.model.residuals import ErrorSizes, LeftOut, Misfit, NoiseShape
+from cpce_flow.model.coordinates import Coordinates
+from cpce_flow.model.paths.regimes import Steps
+from cpce_flow.model.paths.residuals import ErrorSizes, LeftOut, Misfit, NoiseShape
 from cpce_flow.model.workers import in_threads
 from cpce_flow.numerics import blocks, least_scale, slices
 from cpce_flow.runs.runs import Runs

@@ -12,8 +12,8 @@ import numpy as np
 
 from cpce_flow.conformal.folds import fit_folds, fold_labels
 from cpce_flow.conformal.predictor import Predictor
-from cpce_flow.model.chosen import Context
-from cpce_flow.model.regimes import find_atoms
+from cpce_flow.model.context import Context
+from cpce_flow.model.paths.regimes import find_atoms
 from cpce_flow.numerics import renumbered
 from cpce_flow.surrogate.links import likeliest_link
 from cpce_flow.surrogate.parts import Surrogate
