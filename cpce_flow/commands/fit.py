@@ -32,7 +32,6 @@ from cpce_flow.commands.parallel import check_workers
 from cpce_flow.errors import counted, keeping_warnings, kept_warnings, listed, warn
 from cpce_flow.formats.binary.campaign_store import StoredRuns, read_campaign_store
 from cpce_flow.formats.inputs import read_inputs
-from cpce_flow.formats.names import has_unit, without_unit
 from cpce_flow.formats.runs.complete import Runs, read_runs
 from cpce_flow.formats.table import Reading
 from cpce_flow.inputs.distributions import in_logarithm
@@ -46,6 +45,7 @@ from cpce_flow.model.saved import folder
 from cpce_flow.model.settings import Settings
 from cpce_flow.runs import tables
 from cpce_flow.runs.runs import MAX_RUNS
+from cpce_flow.runs.units import has_unit, written_unit
 
 _WORTH_A_WORD = 1_000  # From this many output values on, a fit may take a while.
 
@@ -221,8 +221,8 @@ def _compare_units(runs: Runs, declared: InputModel) -> None:
     ):
         heading = table.names[column]
         # Brackets that the declared name has too may hold anything, as in `v(out)`.
-        bracketed = "" if has_unit(name) else heading.removeprefix(without_unit(heading)).strip()
-        own, unit = table.units.get(column, bracketed[1:-1]), unit_of(each)
+        bracketed = "" if has_unit(name) else written_unit(heading)
+        own, unit = table.units.get(column, bracketed), unit_of(each)
         if own and unit and own != unit:
             warn(
                 "units",

@@ -13,7 +13,6 @@ from cpce_flow.formats.tools.known import short_names
 
 RESULTS = ("output", "level", "prediction", "lower", "upper", "extrapolated")
 _FORMULA_START = ("=", "+", "-", "@")
-_UNIT = re.compile(r"(?<=\S)\s*(\(.*\)|\[.*\])$")
 _LAST_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
 
 
@@ -30,14 +29,6 @@ def as_text(name: str) -> str:
 def input_heading(name: str) -> str:
     """An input's name among the columns that `cpce predict` writes."""
     return f"{name} (input)" if name in RESULTS else name
-
-
-def has_unit(name: str) -> bool:
-    return _UNIT.search(name) is not None
-
-
-def without_unit(name: str) -> str:
-    return _UNIT.sub("", name)
 
 
 @lru_cache(maxsize=20_000)

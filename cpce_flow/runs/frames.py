@@ -1,6 +1,5 @@
 """Turn an array, a DataFrame or an xarray object into checked numbers, by its columns' names."""
 
-import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
@@ -21,6 +20,7 @@ from cpce_flow.inputs.model import (
     Labels,
     labels_by_number,
 )
+from cpce_flow.runs.units import without_unit
 
 
 def read_points(X: Any, inputs: InputModel) -> np.ndarray:
@@ -54,7 +54,7 @@ def check_lacking(
     """Refuse an `unused` column that seems to be a lacking one of the `wanted`, misspelt."""
 
     def bare(name: str) -> str:
-        return re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", name).lower()
+        return without_unit(name).lower()
 
     lacking = {bare(name): name for name in wanted if name not in columns}
     for column in unused:

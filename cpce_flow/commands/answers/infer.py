@@ -19,12 +19,13 @@ from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.errors import Answer, InputError, check_share, counted
 from cpce_flow.formats.labels import code_labels
-from cpce_flow.formats.names import as_text, match_columns, without_unit
+from cpce_flow.formats.names import as_text, match_columns
 from cpce_flow.formats.printing import records_csv, records_json, text_table
 from cpce_flow.formats.read import open_table, refuse_unread
 from cpce_flow.formats.table import Table, check_size
 from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.report.words import bar_cells, level_text, percentage
+from cpce_flow.runs.units import written_unit
 from cpce_flow.uq.inference.measured import Measurements, read_heading, usable_names
 from cpce_flow.uq.inference.posterior import SAMPLES, Posterior
 from cpce_flow.uq.propagation import BOUNDS
@@ -114,7 +115,7 @@ def _check_heading(scope: Scope, table: Table, name: str, column: int) -> None:
     units = {name: unit_of(own) for name, own in scenario.distributions.items()}
     for each in scenario.model.runs.quantities:
         units |= {each.name: each.unit, each.axis: each.axis_unit}
-    written = heading.removeprefix(without_unit(heading)).strip()[1:-1]
+    written = written_unit(heading)
     if written and heading != name and units.get(name) not in (None, "", written):
         raise InputError(
             f"{table.source}: {table.label(column)} is in {written}, and the model has {name!r} in "

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpce_flow.formats.names import has_unit, words
+from cpce_flow.formats.names import words
 from cpce_flow.formats.runs import screening
 from cpce_flow.formats.table import BOOKKEEPING, ROW_ID, Rows
+from cpce_flow.runs.units import has_unit
 
 _NUMBER = "(id|idx|index|no|nr|num|number|#)"
 _RUN = (

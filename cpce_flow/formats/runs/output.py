@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpce_flow.errors import InputError, listed, option, warn
-from cpce_flow.formats.names import without_unit, words
+from cpce_flow.formats.names import words
 from cpce_flow.formats.runs.candidates import IGNORED, Candidates
 from cpce_flow.formats.runs.relations import output_evidence
 from cpce_flow.formats.runs.states import hold_placeholders
+from cpce_flow.runs.units import without_unit
 
 _OUTPUT = re.compile(
     r"(output|response|result|objective|obj|qoi|fitness)( value| function)?( ?\d+)?"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpce_flow.errors import InputError, counted, listed, option, warn
-from cpce_flow.formats.names import find_columns, has_unit, match_columns, no_such_column
+from cpce_flow.formats.names import find_columns, match_columns, no_such_column
 from cpce_flow.formats.runs import categories, screening
 from cpce_flow.formats.runs.candidates import COMPLEX, IGNORED, NAMELESS, TEXT, Candidates
 from cpce_flow.formats.runs.output import guess_output
@@ -17,6 +17,7 @@ from cpce_flow.formats.runs.pairing import Files
 from cpce_flow.formats.runs.part import Part
 from cpce_flow.formats.runs.relations import has_effect
 from cpce_flow.formats.table import BOOKKEEPING, INPUT, OUTPUT, ROW_ID, Rows
+from cpce_flow.runs.units import has_unit
 
 _UNDECLARED = "not declared"
 

@@ -15,10 +15,11 @@ from cpce_flow.model.diagnostics import groups_text, warn_of_results, warn_of_st
 from cpce_flow.model.model import Model
 from cpce_flow.model.validation import Check, checked_levels, cross_validate
 from cpce_flow.report.model.answers import PROBABILITIES, Answers
-from cpce_flow.report.model.outputs import Curve, find_curves, titled
+from cpce_flow.report.model.outputs import Curve, find_curves
 from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.runs.runs import arrange
 from cpce_flow.runs.structure import Structure
+from cpce_flow.runs.units import titled
 from cpce_flow.uq.propagation import propagate
 from cpce_flow.uq.questions import Given
 from cpce_flow.uq.scenario import Scenario

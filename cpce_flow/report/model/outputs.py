@@ -6,6 +6,7 @@ import numpy as np
 
 from cpce_flow.model.model import Model
 from cpce_flow.runs import curves
+from cpce_flow.runs.units import titled
 
 MOST_OUTPUTS = 400
 # So many numbered outputs are a curve if their neighbours agree this well, and that many always.
@@ -31,10 +32,6 @@ def find_curves(fitted: Model) -> list[Curve]:
         or len(curve.columns) >= _SURELY
         or (len(curve.columns) >= _FEWEST_POINTS and _agree(fitted, curve.columns))
     ]
-
-
-def titled(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit and not name.endswith((f"({unit})", f"[{unit}]")) else name
 
 
 def _agree(fitted: Model, columns: np.ndarray) -> bool:

@@ -16,13 +16,13 @@ from cpce_flow.report.model.figures.curves import curve_charts
 from cpce_flow.report.model.figures.effects import Effects
 from cpce_flow.report.model.findings import GRADES, Findings
 from cpce_flow.report.model.measurements import inference
-from cpce_flow.report.model.outputs import titled
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.model.review.page import review, scatter
 from cpce_flow.report.model.verdict import verdict
 from cpce_flow.report.page import Picture, picture, write_page
 from cpce_flow.report.style import Chart, house_style
 from cpce_flow.report.words import level_text, number, percentage, with_bar
+from cpce_flow.runs.units import titled
 from cpce_flow.uq.inference.posterior import Posterior
 
 _FAMILIES = {"norm": "normal", "lognorm": "lognormal", "Distribution": "discrete"}  # of scipy

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +84,7 @@ class Checks:
         )
         if np.isnan(measured.deviations).any():
             yield "An error that is inferred can hide a misfit. Give it if you know it."
-        if inferred := [n for n in measured.scope.scenario.inferred if n in self._names]:
+        if inferred := [n for n in measured.scope.scenario.inferred if n in self.likelihood.names]:
             yield f"The prior of {listed(inferred, repr, 10)} is inferred from the runs."
         varied = ~np.isnan(prior.known).all(axis=0) & ~(np.ptp(prior.known, axis=0) == 0)
         if prior.input_map.covariance[np.ix_(varied, prior.unknown)].any():
@@ -99,13 +99,8 @@ class Checks:
         """The last moves hide a mode that was lost on the way, so a narrow pass there counts."""
         return self.narrowest if self.narrowest < _NARROW else effective_count(self.z)
 
-    @cached_property
-    def _names(self) -> np.ndarray:
-        names = self.likelihood.measured.scope.scenario.names
-        return np.array(names, dtype=object)[self.likelihood.prior.unknown]
-
     def _quoted(self, mask: np.ndarray) -> str:
-        return listed(self._names[mask].tolist(), repr, 10)
+        return listed(list(compress(self.likelihood.names, mask)), repr, 10)
 
     @cached_property
     def some(self) -> np.ndarray:
@@ -132,10 +127,10 @@ class Checks:
 
     @cached_property
     def _is_ordered(self) -> np.ndarray:
-        return ~np.isin(self._names, list(self.likelihood.measured.scope.scenario.labels))
+        return ~np.isin(self.likelihood.names, list(self.likelihood.measured.scope.scenario.labels))
 
     def _prior_at(self, *scores: float) -> np.ndarray:
-        return self.likelihood.prior.at(np.outer(scores, np.ones(len(self._names))))
+        return self.likelihood.prior.at(np.outer(scores, np.ones(len(self.likelihood.names))))
 
     @cached_property
     def _misfits(self) -> list[str]:

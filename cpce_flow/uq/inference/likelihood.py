@@ -173,6 +173,11 @@ class Likelihood:
         joint = Joint.of(measured.scope, [each.name for each in measured.columns])
         return cls(measured, Prior.of(measured), joint.changed(lambda _, own: own.uncapped()))
 
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of the inputs that are inferred."""
+        return [self.measured.scope.scenario.names[j] for j in self.prior.unknown]
+
     @property
     def width(self) -> int:
         """The number of scores."""

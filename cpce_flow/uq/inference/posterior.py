@@ -12,6 +12,7 @@ from cpce_flow.errors import InputError, check_share, warn
 from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.model.model import Model
 from cpce_flow.model.progress import progress
+from cpce_flow.runs.units import titled
 from cpce_flow.surrogate.kernels.compiler import one_thread
 from cpce_flow.uq.inference.checks import Checks
 from cpce_flow.uq.inference.likelihood import Likelihood, SurrogateError
@@ -72,9 +73,9 @@ class Posterior:
     def scenario(self) -> Scenario:
         return self.likelihood.measured.scope.scenario
 
-    @cached_property
+    @property
     def names(self) -> list[str]:
-        return [self.scenario.names[j] for j in self.likelihood.prior.unknown]
+        return self.likelihood.names
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -94,7 +95,7 @@ class Posterior:
     def title(self, name: str) -> str:
         """An input's name with its unit."""
         own = self.scenario.distributions.get(name)
-        return f"{name} ({unit})" if own and (unit := unit_of(own)) else name
+        return titled(name, unit_of(own) if own else "")
 
     @cached_property
     def label_shares(self) -> dict[str, dict[str, float]]:

@@ -22,11 +22,12 @@ from cpce_flow.report.model.figures.drawing import (
     limits,
     logarithmic,
 )
-from cpce_flow.report.model.outputs import Curve, titled
+from cpce_flow.report.model.outputs import Curve
 from cpce_flow.report.model.review.limits import Mark
 from cpce_flow.report.model.review.verdict import Row
 from cpce_flow.report.style import GREY, INK, Chart, Look, name_panel, named_rows
 from cpce_flow.report.words import level_text, short, with_bar
+from cpce_flow.runs.units import titled
 
 _MOST_INPUTS, _MOST_PANELS = 12, 12
 # The axis of probabilities ends this far below the least target, or else below the highest bar.
