@@ -28,6 +28,7 @@ from cpce_flow.uq.systems.risks import assess, halved_variable
 from cpce_flow.uq.systems.scope import named
 from cpce_flow.uq.systems.system import System
 from cpce_flow.uq.systems.tolerances import failure_if_halved
+from cpce_flow.uq.threshold import SIDES
 
 BOUNDS = ["lower", "estimate", "upper"]
 # No quantile may leave less probability than this beyond it.
@@ -55,7 +56,15 @@ def propagate(
 
     If each output has one limit at most, `each_alone` leaves out the system and the halved spreads.
     """
-    request, probabilities = Request.of(model, given), _read_probabilities(quantiles)
+    return propagate_request(Request.of(model, given), quantiles, level, each_alone=each_alone)
+
+
+@one_thread()
+def propagate_request(
+    request: Request, quantiles: Any, level: float, *, each_alone: bool = False
+) -> xr.Dataset:
+    """As `propagate`, for arguments that have been read already."""
+    model, probabilities = request.model, _read_probabilities(quantiles)
     check_level(level)
     scenario, runs, quantities = request.scope.scenario, model.runs, request.scope.listed
     names, plan = (*runs.outputs, *quantities), make_plan(request.own_scenario, len(runs.outputs))
@@ -123,7 +132,7 @@ def _labelled(request: Request, bars: Answers, probabilities: np.ndarray) -> xr.
     coords = {"bound": BOUNDS, "probability": probabilities}
     coords |= input_coordinates(request.scope.scenario)
     coords |= {} if runs.single else runs.output_coordinates
-    for word, side in ("below", -1), ("above", 1):
+    for word, side in SIDES.items():
         each_own = (request.limits.get(name, {}).values() for name in runs.outputs)
         heights = [[t.height for t in own if t.side == side] for own in each_own]
         if any(heights):

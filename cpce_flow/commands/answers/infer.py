@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cpce_flow.commands.answers.question import Flags, by_name
+from cpce_flow.commands.answers.question import Flags, ReadFlags, by_name
 from cpce_flow.commands.design import check_csv_name, points_csv, save_design
 from cpce_flow.commands.destination import check_destination
 from cpce_flow.commands.model import TableModel
@@ -22,11 +22,11 @@ from cpce_flow.formats.labels import code_labels
 from cpce_flow.formats.names import as_text, match_columns
 from cpce_flow.formats.printing import records_csv, records_json, text_table
 from cpce_flow.formats.read import open_table, refuse_unread
-from cpce_flow.formats.table import Table, check_size
+from cpce_flow.formats.table import Reading, Table, check_size
 from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.report.words import bar_cells, level_text, percentage
 from cpce_flow.runs.units import written_unit
-from cpce_flow.uq.inference.measured import Measurements, read_heading, usable_names
+from cpce_flow.uq.inference.measured import Heading, Measurements, read_heading, usable_names
 from cpce_flow.uq.inference.posterior import SAMPLES, Posterior
 from cpce_flow.uq.propagation import BOUNDS
 from cpce_flow.uq.sample_tables import Samples, samples_table
@@ -47,7 +47,7 @@ def infer_file(
     check_share("level", level)
     model = TableModel.load(model_path, Answer.STATISTICS)
     with each_warning_once():
-        measured = read_measurements(model, source, errors, flags)
+        measured = read_measurements(model, source, errors, flags.reading, flags.read(model))
         if output is not None:
             check_csv_name(output, "The samples are")
             names, reads = measured.scope.scenario.names, [source, flags.inputs]
@@ -70,16 +70,22 @@ def infer_file(
 
 
 def read_measurements(
-    model: TableModel, source: str, errors: Sequence[str], flags: Flags, *, for_report: bool = False
+    model: TableModel,
+    source: str,
+    errors: Sequence[str],
+    reading: Reading,
+    flags: ReadFlags,
+    *,
+    for_report: bool = False,
 ) -> Measurements:
     """A report's flags also serve its other questions, so there the prior takes just what suits."""
-    with open_table(source, model.origin.extend(flags.reading), len(model.outputs)) as table:
-        given = flags.read(model, table.names)[0]
+    with open_table(source, model.origin.extend(reading), len(model.outputs)) as table:
+        given = flags.given._replace(inputs=flags.inputs_for(table.names))
         is_usable = not (for_report and isinstance(given.inputs, Samples))
         scenario = Scenario.of(model.fitted, given.inputs if is_usable else None, given.correlation)
         scenario = replace(scenario, strangers=()) if for_report else scenario
         scope = Scope.of(scenario, given.quantities)
-        columns = _columns(model, scope, table)
+        columns, heading = _columns(model, scope, table)
         parts, lines = [np.empty((0, len(columns)))], list[int]()
         for rows in table.blocks(list(columns.values()), 4096):
             rows = code_labels(table, columns, rows, scenario.labels)
@@ -91,22 +97,25 @@ def read_measurements(
     for name in columns.keys() & scenario.labels.keys():
         frame[name] = frame[name].map(dict(enumerate(scenario.labels[name])))
     places = [f"{table.places([line])} of {table.source}" for line in lines]
-    return Measurements.read(scope, frame, _read_errors(errors), places)
+    return Measurements.read(scope, frame, _read_errors(errors), places, heading)
 
 
-def _columns(model: TableModel, scope: Scope, table: Table) -> dict[str, int]:
-    """The columns that are of use, by the model's names for them."""
+def _columns(
+    model: TableModel, scope: Scope, table: Table
+) -> tuple[dict[str, int], Heading | None]:
+    """The columns that are of use, by the model's names for them, and what any heading says."""
     if not table.has_header:
-        return model.origin.locate(table, model.outputs)
+        return model.origin.locate(table, model.outputs), None
     found = match_columns(table, sorted(usable_names(scope)))
     for name, column in found.items():
         model.origin.check_unit(table, name, column)
         _check_heading(scope, table, name, column)
     known = {column: name for name, column in found.items()}
     names = [known.get(n, name) for n, name in enumerate(table.names)]
-    measured = read_heading(scope, list(filter(None, names)), table.source)[1]
-    used = {*scope.scenario.names, *(name for each in measured for name in (each.name, each.axis))}
-    return {name: n for n, name in enumerate(names) if name in used}
+    heading = read_heading(scope, list(filter(None, names)), table.source)
+    measured = (name for each in heading.columns for name in (each.name, each.axis))
+    used = {*scope.scenario.names, *measured}
+    return {name: n for n, name in enumerate(names) if name in used}, heading
 
 
 def _check_heading(scope: Scope, table: Table, name: str, column: int) -> None:

@@ -42,7 +42,9 @@ def optimize_file(
             output, "an earlier design", _is_design, reads=[flags.inputs], force=force
         )
     with each_warning_once():
-        given, probability = with_goal(model, flags.read(model)[0], read_probability(probabilities))
+        given, probability = with_goal(
+            model, flags.read(model).given, read_probability(probabilities)
+        )
         found = optimize(model.fitted, given, probability, level)
     if output is not None and found.feasible:
         save_design(_inputs_file(model, given, found), output)

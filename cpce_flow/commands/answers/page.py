@@ -20,7 +20,7 @@ from cpce_flow.formats.table import Reading, Rows
 from cpce_flow.inputs.nominal import at_nominal
 from cpce_flow.model.diagnostics import USUAL_LEVEL
 from cpce_flow.model.validation import Check, checked_levels
-from cpce_flow.report.model.answers import Answers
+from cpce_flow.report.model.answers import Answers, Asked
 from cpce_flow.report.model.findings import examine
 from cpce_flow.report.model.outputs import examined_columns
 from cpce_flow.report.model.page import write_report
@@ -29,7 +29,7 @@ from cpce_flow.report.page import prepare_destinations
 from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.uq.design.targets import read_targets
 from cpce_flow.uq.inference.posterior import Posterior
-from cpce_flow.uq.questions import Given, Request
+from cpce_flow.uq.questions import Given
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.threshold import SIDES
 
@@ -65,16 +65,16 @@ def report_model(
     known = None, *whole.outputs, *whole.fitted.source.get("quantities", ())
     goal = goal if goal.get("output") in known else {}
     with each_warning_once(), keeping_warnings():
-        given, source = flags.read(whole)
-        given, wanted = with_goal(whole, given, read_probability(probability))
-        given = _with_limit_of(goal, given)
+        read = flags.read(whole)
+        given, wanted = with_goal(whole, read.given, read_probability(probability))
+        given, source = _with_limit_of(goal, given), read.source
         threshold = None if wanted is not None else _lone_threshold(given, whole.outputs)
         is_review = threshold is None and bool(given.failure or given.below or given.above)
         if is_chosen := is_review and inputs is None and bool(goal.get("nominal")):
             given, source = _at(goal["nominal"], whole, given), "the design that the campaign chose"
         # An objective would bring in the inputs that only it uses, and so change the samples.
-        asked = given._replace(minimize=None, maximize=None)
-        request = Request.of(whole.fitted, asked)
+        asked = Asked.of(whole.fitted, given._replace(minimize=None, maximize=None))
+        request = asked.request
         if wanted is not None and not request.modes:
             raise InputError(
                 "--probability is the target for a failure. Give --failure, --below or --above too."
@@ -85,13 +85,15 @@ def report_model(
         model, held_back = TableModel(whole.fitted.select(columns.tolist())), None
         if runs is not None:
             held_back = _held_back(whole, model, columns, runs, responses, flags.reading, level)
-        tests = measured and read_measurements(whole, measured, error, flags, for_report=True)
+        tests = measured and read_measurements(
+            whole, measured, error, flags.reading, read, for_report=True
+        )
         posterior = Posterior.of(tests) if tests else None
         say("Working out the statistics")
         answers = design = None
         # Expressions may need any output, and not only those that the page examines.
         if is_review or request.scope.listed or inputs is not None:
-            answers = Answers.of(whole.fitted, asked, source, level)
+            answers = Answers.of(asked, source, level)
         if is_review and answers:
             has_ranges = is_chosen or bool(request.scope.scenario.ranges)
             commands = onward_commands(path, flags, given, request, targets, has_ranges)

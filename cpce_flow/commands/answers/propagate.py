@@ -19,9 +19,9 @@ from cpce_flow.report.words import bar_cells, level_text
 from cpce_flow.runs.curves import find_curves
 from cpce_flow.uq.propagation import BOUNDS, propagate
 from cpce_flow.uq.statistics import STATISTICS
+from cpce_flow.uq.threshold import SIDES
 
 _MOST_OUTPUTS, _FEW_OUTPUTS = 50, 10  # in a text; and if there are more
-_SIDES = ("below", "above")
 
 
 def propagate_file(
@@ -35,7 +35,7 @@ def propagate_file(
     check_workers(workers)
     model = TableModel.load(model_path, Answer.STATISTICS)
     with each_warning_once(), joblib.parallel_config(n_jobs=workers):
-        given, source = flags.read(model)
+        given, source, _ = flags.read(model)
         found = propagate(model.fitted, given, quantiles, level)
     own = found[[name for name in STATISTICS if name in found]]
     if "output" not in own.dims:
@@ -44,7 +44,7 @@ def propagate_file(
         tables = _tables(own, _shown(own, model, "mode" in found.dims))
         return "\n".join([f"Inputs: {source}.\n", *tables, *risk_tables(found), found.assumption])
     # Each record has the same keys. That for the mode comes last, and only if there are modes.
-    blank = dict.fromkeys(["output", "statistic", "probability", "input", *_SIDES, *BOUNDS])
+    blank = dict.fromkeys(["output", "statistic", "probability", "input", *SIDES, *BOUNDS])
     blank |= {"level": found.level, "guarantee": found.guarantee}
     blank |= {"mode": None} if "mode" in found.dims else {}
     records = [blank | record for record in (*_records(own), *risk_records(found))]
@@ -63,9 +63,7 @@ def _records(found: xr.Dataset) -> Iterator[dict[str, Any]]:
         dim: [{dim: each} for each in found[dim].values.tolist()]
         for dim in ("probability", "input")
     }
-    sides = {
-        s: found[s].broadcast_like(found["output"]).values for s in _SIDES if s in found.coords
-    }
+    sides = {s: found[s].broadcast_like(found["output"]).values for s in SIDES if s in found.coords}
     for j, output in enumerate(found["output"].values.tolist()):
         limits = {side: own[j].item() for side, own in sides.items() if not np.isnan(own[j])}
         for name, values in arrays.items():
@@ -123,7 +121,7 @@ def _label(record: Record) -> str:
     label = STATISTICS[record["statistic"].replace("quantile", "quantiles")].label
     if "probability" in record:
         return f"{level_text(record['probability'])} {label}"
-    limits = " or ".join(f"{side} {record[side]:.10g}" for side in _SIDES if side in record)
+    limits = " or ".join(f"{side} {record[side]:.10g}" for side in SIDES if side in record)
     return f"{label} {limits}".strip()
 
 

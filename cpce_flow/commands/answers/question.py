@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,18 @@ from cpce_flow.uq.sample_tables import Samples
 _MOST_NUMBERS = 50_000_000  # in a table of samples
 
 
+class ReadFlags(NamedTuple):
+    given: Given  # the arguments for the core
+    source: str  # where the inputs come from, in words
+    spare: dict[str, Any]  # the constants of the inputs file that no flag uses
+
+    def inputs_for(self, expressions: Sequence[str]) -> Any:
+        """The given inputs, with the spare constants that these further expressions use."""
+        wanted = mentions(expressions)
+        more = {name: value for name, value in self.spare.items() if name in wanted}
+        return (self.given.inputs or {}) | more if more else self.given.inputs
+
+
 @dataclass(frozen=True)
 class Flags:
     inputs: str | None = None
@@ -39,11 +51,7 @@ class Flags:
     maximize: str | None = None
     reading: Reading = field(default_factory=Reading)
 
-    def read(self, model: TableModel, expressions: Sequence[str] = ()) -> tuple[Given, str]:
-        """The arguments for the core, and where the inputs come from, in words.
-
-        Other `expressions` than those of the flags may need a constant from the inputs file too.
-        """
+    def read(self, model: TableModel) -> ReadFlags:
         quantities = by_name("--quantity", map(_read_quantity, self.quantity))
         failure = by_name("--failure", map(_read_failure, self.failure))
         names = (*model.outputs, *model.fitted.source.get("quantities", ()), *quantities)
@@ -56,32 +64,37 @@ class Flags:
         )
         if self.inputs is None:
             inferred = "distributions that are inferred from the runs"
-            return (
-                given,
-                "the declared distributions" if model.fitted.inputs.is_declared else inferred,
-            )
+            is_declared = model.fitted.inputs.is_declared
+            return ReadFlags(given, "the declared distributions" if is_declared else inferred, {})
         if _declares_distributions(path := Path(self.inputs)):
             inputs, correlation = _read_distributions(model, path)
-            # A file may be shared with a campaign, and so hold constants that only templates use.
-            # One whose name is nearly that of an input is passed on, and refused as a slip.
-            if not any(map(callable, quantities.values())):
-                wanted = _mentions(model, given) | {*model.inputs, *model.fitted.inputs.constants}
-                wanted |= mentions(expressions)
-                inputs = {
-                    k: v
-                    for k, v in inputs.items()
-                    if k in wanted
-                    or not is_number(v)
-                    or get_close_matches(k, model.inputs, cutoff=0.8)
-                }
+            spare = _spare_constants(model, given, inputs)
+            inputs = {k: v for k, v in inputs.items() if k not in spare}
             rest = len({*model.inputs}.difference(inputs))
             source = (
                 f"the distributions of {path}"
                 + f", and the model's for the other {rest}" * bool(rest)
             )
-            return given._replace(inputs=inputs or None, correlation=correlation), source
+            given = given._replace(inputs=inputs or None, correlation=correlation)
+            return ReadFlags(given, source, spare)
         samples = _read_samples(model, self.inputs, self.reading, _mentions(model, given))
-        return given._replace(inputs=samples), f"{counted(len(samples.x), 'sample')} from {path}"
+        source = f"{counted(len(samples.x), 'sample')} from {path}"
+        return ReadFlags(given._replace(inputs=samples), source, {})
+
+
+def _spare_constants(model: TableModel, given: Given, inputs: dict[str, Any]) -> dict[str, Any]:
+    """A file may be shared with a campaign, and so hold constants that only templates use.
+
+    One whose name is nearly that of an input is passed on, and refused as a slip.
+    """
+    if any(map(callable, given.quantities.values())):
+        return {}
+    wanted = _mentions(model, given) | {*model.inputs, *model.fitted.inputs.constants}
+    return {
+        k: v
+        for k, v in inputs.items()
+        if k not in wanted and is_number(v) and not get_close_matches(k, model.inputs, cutoff=0.8)
+    }
 
 
 def read_probability(texts: Sequence[str]) -> float | dict[str | None, float] | None:

@@ -28,7 +28,7 @@ def suggest_file(
         made = {name: values for name, values in columns if name not in model.labels}
         check_design_file(output, model.inputs, force, made)
     with each_warning_once():
-        points = next_runs(model.fitted, count, flags.read(model)[0])
+        points = next_runs(model.fitted, count, flags.read(model).given)
     text = runs_csv(model, points)
     if output is None:
         sys.stdout.write(text)

@@ -28,6 +28,11 @@ class Column(NamedTuple):
     axis: str | None = None  # If it is a curve, this column of the table says where on it.
 
 
+class Heading(NamedTuple):
+    scope: Scope  # with a quantity for each column that is an expression
+    columns: list[Column]
+
+
 @dataclass(frozen=True)
 class Measurements:
     scope: Scope  # with just the further inputs that the measurements depend on
@@ -44,11 +49,18 @@ class Measurements:
 
     @classmethod
     def read(
-        cls, scope: Scope, measured: Any, error: Any, places: Sequence[str] | None = None
+        cls,
+        scope: Scope,
+        measured: Any,
+        error: Any,
+        places: Sequence[str] | None = None,
+        heading: Heading | None = None,
     ) -> "Measurements":
-        """`places` says where each row stands in the user's file."""
+        """`places` says where each row stands in the user's file, whose `heading` may be known."""
         table, inputs = _as_table(measured, scope), scope.scenario.model.inputs
-        scope, columns = read_heading(scope, list(table.columns), "The table of measurements")
+        scope, columns = heading or read_heading(
+            scope, list(table.columns), "The table of measurements"
+        )
         scope = scope.using([each.name for each in columns])
         names, axes = scope.scenario.names, [each.axis for each in columns if each.axis]
         used = [*(each.name for each in columns), *axes, *(n for n in names if n in table)]
@@ -80,7 +92,7 @@ class Measurements:
         return repr(name) + f" at {axis} = {self.place[i]:g}" * bool(axis) + where
 
 
-def read_heading(scope: Scope, names: Sequence[str], source: str) -> tuple[Scope, list[Column]]:
+def read_heading(scope: Scope, names: Sequence[str], source: str) -> Heading:
     """The measured columns among these. One that is an expression joins the scope's quantities."""
     runs, found = scope.scenario.model.runs, []
     families = {runs.outputs[j]: name for name, own in scope.curves.items() for j in own}
@@ -113,7 +125,8 @@ def read_heading(scope: Scope, names: Sequence[str], source: str) -> tuple[Scope
             f"{source} has {listed(unused, repr, 10)}, which the model has as no input or output. "
             "It is not used.",
         )
-    return scope, sorted(found, key=lambda each: (scope.outputs.get(each.name, np.inf), each.name))
+    columns = sorted({*found}, key=lambda each: (scope.outputs.get(each.name, np.inf), each.name))
+    return Heading(scope, columns)
 
 
 def _axis(scope: Scope, curve: str, names: Collection[str], source: str) -> str:
