@@ -87,3 +87,8 @@ def refuse_overflow(x: np.ndarray, finite: Any) -> None:
             f"The polynomials overflow at the point {x[np.argwhere(~finite)[0, 0]].tolist()}, "
             "which lies too far from the runs. Check its units."
         )
+
+
+def evenly_spread(count: int, wanted: int) -> np.ndarray:
+    """So many places among `count`, with the first and the last."""
+    return np.linspace(0, count - 1, wanted).round().astype(int)

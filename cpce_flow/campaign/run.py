@@ -15,7 +15,7 @@ from cpce_flow.campaign.results.status import failure_lines, goal_shortfalls
 from cpce_flow.campaign.results.store import HeldStore, check_store, hold_store, open_runs
 from cpce_flow.campaign.task import Receipt, Run
 from cpce_flow.errors import InputError, RunError, counted, warn
-from cpce_flow.execution.backend import KEPT, Backend, Workers
+from cpce_flow.execution.backend import INTERRUPTED, Backend, Workers
 from cpce_flow.execution.choice import choose_backend
 from cpce_flow.execution.driver import DaskGraph, QueuedTask, run_graphs
 from cpce_flow.execution.existing import ClientBackend, refuse_several_nodes
@@ -115,7 +115,7 @@ def execute(
     started, store = time.monotonic(), store.expanduser()
     given = _given_points(campaign, store, points)
     with (
-        end_like_ctrl_c(f"{KEPT}: run the same command again to go on."),
+        end_like_ctrl_c(INTERRUPTED),
         hold_store(campaign, store, given, retry_failed, say) as held,
         ExitStack() as stack,
     ):

@@ -62,7 +62,7 @@ def count_chosen(source: str) -> int:
     stored = read_campaign_store(Path(source))
     if stored is None or not stored.done.any():
         return 0
-    return int((stored.read("purpose")[: len(stored.done)][stored.done] == CHOSEN).sum())
+    return stored.count_done(CHOSEN)
 
 
 def refuse_chosen(calibration: str) -> None:

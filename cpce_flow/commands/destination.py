@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cpce_flow.errors import InputError
 from cpce_flow.formats.read import split_source
-from cpce_flow.storage.metadata import read_node
+from cpce_flow.storage.metadata import is_zarr, read_node
 
 _CAMPAIGN, _MODEL = "cpce-flow campaign", "cpce-flow model"
 _FOLDERS = {
@@ -104,5 +104,4 @@ def _is_replaceable(folder: Path) -> bool:
     """Whether it is a Zarr folder in which nothing is running."""
     from cpce_flow.storage.lock import holder  # It loads psutil.
 
-    is_zarr = any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
-    return is_zarr and holder(folder) is None
+    return is_zarr(folder) and holder(folder) is None

@@ -29,6 +29,7 @@ from cpce_flow.commands.known_runs import read_known_runs
 from cpce_flow.commands.model import TableModel, refuse_nonpositive
 from cpce_flow.commands.origin import Origin
 from cpce_flow.commands.parallel import check_workers
+from cpce_flow.conformal.ranks import USUAL_LEVEL
 from cpce_flow.errors import counted, keeping_warnings, kept_warnings, listed, warn
 from cpce_flow.formats.binary.campaign_store import StoredRuns, read_campaign_store
 from cpce_flow.formats.inputs import read_inputs
@@ -38,7 +39,7 @@ from cpce_flow.inputs.distributions import in_logarithm
 from cpce_flow.inputs.model import InputModel, warn_of_extras
 from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.model.crashes import crashes_text
-from cpce_flow.model.diagnostics import USUAL_LEVEL, model_facts
+from cpce_flow.model.diagnostics import model_facts
 from cpce_flow.model.fitting import fit
 from cpce_flow.model.model import Model
 from cpce_flow.model.saved import folder

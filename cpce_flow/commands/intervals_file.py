@@ -6,7 +6,6 @@ import math
 import os
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, fields
@@ -27,7 +26,7 @@ from cpce_flow.errors import InputError
 from cpce_flow.formats.labels import label_cell
 from cpce_flow.formats.libraries import require
 from cpce_flow.formats.names import RESULTS, as_text, input_heading
-from cpce_flow.model.saved.folder import publish
+from cpce_flow.model.saved.folder import check_parent, consolidate, publish
 from cpce_flow.storage.metadata import read_node
 
 if TYPE_CHECKING:
@@ -72,8 +71,7 @@ def check_output(path: Path, model: Path, points: str, outputs: Sequence[str], f
             f"{path}: intervals are written as Parquet, CSV or Zarr. Choose another name, which "
             "ends in .parquet, .csv or .zarr."
         )
-    if not path.resolve().parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    check_parent(path)
     check_destination(
         path,
         "an earlier result of `cpce predict`",
@@ -135,9 +133,7 @@ def open_output(path: Path | None, labels: Labels) -> Iterator[Write]:
             if path.suffix.lower() == ".zarr":
                 with _gathering(labels, partial(_append_zarr, draft, labels)) as write:
                     yield write
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Consolidated metadata")
-                    zarr.consolidate_metadata(draft)
+                consolidate(draft)
                 publish(draft, final, aside=Path(scratch, "old"))
                 return
             with draft.open("wb") as stream:

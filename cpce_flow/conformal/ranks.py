@@ -29,6 +29,9 @@ from cpce_flow.errors import (
 )
 from cpce_flow.surrogate.training import Training
 
+# Texts and figures speak of this level unless another is asked for.
+USUAL_LEVEL = 0.9
+
 
 @dataclass(frozen=True)
 class Options:

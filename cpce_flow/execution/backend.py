@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 KEPT = "Finished work is kept"
+INTERRUPTED = f"{KEPT}: run the same command again to go on."
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Annotated
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from cpce_flow.errors import InputError
+
+Text = Annotated[str, Field(min_length=1)]
 
 _PLAIN_WORDS = {  # for pydantic's
     "a valid dictionary": "a table",

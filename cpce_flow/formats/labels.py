@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpce_flow.errors import InputError, listed, option
+from cpce_flow.formats.names import clean_text
 from cpce_flow.formats.readers.numbers import Spelling, readings
 from cpce_flow.formats.table import Rows, Table
 
@@ -33,7 +34,7 @@ def _unmarked(cell: str) -> str:
 
 def label_of(cell: str) -> str:
     """One spelling for what programs write in several: 2 and 2.0, or TRUE and true."""
-    text = " ".join(unicodedata.normalize("NFC", cell).replace("\0", "").split())
+    text = clean_text(cell)
     if len(text) > 2 and text[0] == text[-1] == '"':
         text = text[1:-1]
     if text.lower() in ("true", "false"):

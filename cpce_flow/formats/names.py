@@ -10,14 +10,20 @@ from functools import lru_cache
 from cpce_flow.errors import InputError, listed
 from cpce_flow.formats.table import Table
 from cpce_flow.formats.tools.known import short_names
+from cpce_flow.runs.units import UNIT
 
 RESULTS = ("output", "level", "prediction", "lower", "upper", "extrapolated")
 _FORMULA_START = ("=", "+", "-", "@")
 _LAST_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
 
 
+def clean_text(cell: str) -> str:
+    """With one form for each accented letter, and single blanks between words."""
+    return " ".join(unicodedata.normalize("NFC", cell).replace("\0", "").split())
+
+
 def clean_name(cell: str) -> str:
-    name = " ".join(unicodedata.normalize("NFC", cell).replace("\0", "").split())
+    name = clean_text(cell)
     return name[1:] if name.startswith("'") and name[1:].startswith(_FORMULA_START) else name
 
 
@@ -49,7 +55,7 @@ def _same_but_for_a_unit(first: str, second: str) -> bool:
     return any(
         _folded(unit.sub("", one)) == _folded(other)
         for one, other in pairs
-        for unit in (_UNIT, _LAST_UNIT)
+        for unit in (UNIT, _LAST_UNIT)
     )
 
 

@@ -50,3 +50,10 @@ def _plain(value: Any) -> Any:
     if not isinstance(value, float) or math.isfinite(value):
         return value
     return None if math.isnan(value) else str(value)
+
+
+def records_text(records: Sequence[Record], form: str, assumption: str) -> str:
+    """As CSV if that is the `form`, or else as JSON, in which each record has the assumption."""
+    if form == "csv":
+        return records_csv(records)
+    return records_json([{**record, "assumption": assumption} for record in records])

@@ -31,6 +31,7 @@ from cpce_flow.formats.table import (
     check_unpacked,
 )
 from cpce_flow.formats.text import decode, open_bytes
+from cpce_flow.storage.metadata import is_zarr
 
 _MOST_KEPT = 1_000  # Distinct cells of a column whose text is kept, in case they are labels
 _MOST_SEARCHED = 20_000_000  # The characters of a text that is searched for a table of runs
@@ -51,12 +52,8 @@ def split_source(source: str | Path) -> tuple[Path, str | None]:
     path = Path(source)
     before, _, part = str(source).rpartition(":")
     file = Path(before)
-    has_parts = file.suffix.lower() in _WITH_PARTS or file.is_file() or (before and _is_zarr(file))
+    has_parts = file.suffix.lower() in _WITH_PARTS or file.is_file() or (before and is_zarr(file))
     return (file, part or None) if has_parts and not path.exists() else (path, None)
-
-
-def _is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def _standard_input() -> io.BufferedReader:
@@ -85,7 +82,7 @@ def open_source(
     """
     path, part = split_source(source)
     name = "standard input" if str(source) == "-" else str(path)
-    if _is_zarr(path):
+    if is_zarr(path):
         # These load Zarr and xarray.
         from cpce_flow.formats.binary.campaign_store import read_campaign_store
         from cpce_flow.formats.binary.zarr_folder import read_zarr

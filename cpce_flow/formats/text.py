@@ -123,3 +123,8 @@ def locate(name: str, folder: Path) -> Path:
     """A path that was written on Windows is found elsewhere too."""
     path = folder / Path(name).expanduser()
     return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()
+
+
+def code_page_advice() -> str:
+    """The end of a warning about text that `looks_garbled`."""
+    return f"If that is wrong, name the code page, as in {option('encoding')} cp1251."

@@ -97,13 +97,15 @@ def sample(
     """Draw `n` points, shape (n, inputs). Sobol' points are scrambled."""
     check_choice("design", design, DESIGNS)
     distributions = list(distributions)
-    cube = couple(DESIGNS[design](n, len(distributions), rng), correlation)
-    return np.column_stack(
-        [
-            distribution.ppf(column)
-            for distribution, column in zip(distributions, cube.T, strict=True)
-        ]
-    )
+    return from_cube(DESIGNS[design](n, len(distributions), rng), distributions, correlation)
+
+
+def from_cube(
+    cube: np.ndarray, distributions: Sequence[Distribution], correlation: Any
+) -> np.ndarray:
+    """Map points of the unit cube to points of the inputs."""
+    pairs = zip(distributions, couple(cube, correlation).T, strict=True)
+    return np.column_stack([distribution.ppf(column) for distribution, column in pairs])
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cpce_flow.conformal.methods import ignored
 from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, NONE
+from cpce_flow.conformal.ranks import USUAL_LEVEL
 from cpce_flow.errors import counted, listed, warn
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.nominal import is_fixed
@@ -15,7 +16,6 @@ from cpce_flow.model.model import ADD_CALIBRATION, Model
 from cpce_flow.runs.region import Region
 from cpce_flow.surrogate.training import Training
 
-USUAL_LEVEL = 0.9
 # A fit that leaves this share of the variance unexplained has learnt next to nothing.
 _USELESS = 0.9
 # With an automatic degree, the user is told of an input that has at most this many values.

@@ -88,9 +88,9 @@ class Model:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """The derivatives of `predict`, in shape (points, inputs, outputs). Labels have NaN."""
         with np.errstate(over="ignore", invalid="ignore"):
-            found = (
-                self.outputs.gradient(x) * self.transform.slope(self.outputs.predict(x))[:, None]
-            )
+            found = self.outputs.gradient(x)
+            if self.transform is not IDENTITY:
+                found *= self.transform.slope(self.outputs.predict(x))[:, None]
         found[:, list(self.inputs.labels)] = 0
         refuse_overflow(x, np.isfinite(found))
         found[:, list(self.inputs.labels)] = np.nan

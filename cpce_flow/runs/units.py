@@ -2,20 +2,20 @@
 
 import re
 
-_UNIT = re.compile(r"(?<=\S)\s*(\(.*\)|\[.*\])$")
+UNIT = re.compile(r"(?<=\S)\s*(\(.*\)|\[.*\])$")
 
 
 def has_unit(name: str) -> bool:
-    return _UNIT.search(name) is not None
+    return UNIT.search(name) is not None
 
 
 def without_unit(name: str) -> str:
-    return _UNIT.sub("", name)
+    return UNIT.sub("", name)
 
 
 def written_unit(name: str) -> str:
     """What stands in the brackets, or an empty text if there are none."""
-    return found[1][1:-1] if (found := _UNIT.search(name)) else ""
+    return found[1][1:-1] if (found := UNIT.search(name)) else ""
 
 
 def titled(name: str, unit: str) -> str:

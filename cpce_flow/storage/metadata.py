@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from cpce_flow.errors import warn
+from cpce_flow.errors import InputError, warn
 from cpce_flow.storage.files import read_file, write_file
 
 Node = dict[str, Any]  # The content of a zarr.json.
@@ -81,3 +81,17 @@ def _resized(name: str, own: Nodes, found: Nodes) -> Node:
                 shape = node["shape"]
                 node = node | {"shape": [*shape[:axis], *new, *shape[axis + 1 :]]}
     return node
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether it is the folder of a Zarr group or array, in either of Zarr's formats."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def check_version(path: Path, version: int, newest: int) -> None:
+    """Refuse a store that a later release wrote."""
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this release of cpce-flow reads up to "
+            f"{newest}. Upgrade cpce-flow."
+        )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, cast
 from rich.filesize import decimal as amount
 
 from cpce_flow.errors import InputError, RunError, check_integer, counted, listed, warn
-from cpce_flow.execution.backend import KEPT, Backend, Workers
+from cpce_flow.execution.backend import INTERRUPTED, Backend, Workers
 from cpce_flow.execution.choice import choose_backend
 from cpce_flow.execution.driver import QueuedTask, run_graphs
 from cpce_flow.execution.existing import ClientBackend
@@ -86,8 +86,7 @@ def run_study(
 def execute(study: Study, store: str | Path, backend: Backend) -> list[CaseStatus]:
     """Computes what the store lacks of the study, and tells how each of its cases stands."""
     started = time.monotonic()
-    advice = f"{KEPT}: run the same command again to go on."
-    with end_like_ctrl_c(advice), hold_store(study, Path(store).expanduser(), say) as held:
+    with end_like_ctrl_c(INTERRUPTED), hold_store(study, Path(store).expanduser(), say) as held:
         run = _Pass(held)
         _announce(study, held, run.tasks)
         if count := run.tasks:

@@ -43,16 +43,26 @@ class _Hypothesis(NamedTuple):
     def fit(self, u: np.ndarray, signs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         return _propagated(self.features(u), signs, self.background * np.mean(signs > 0))
 
+    @property
+    def constant(self) -> float:
+        """The constant feature."""
+        return float(_CONSTANT * np.hypot(1, self.sharpness * np.hypot(1, self.bend)))
+
+    @property
+    def divisors(self) -> tuple[float, float, float]:
+        """Those of the coordinates, of their squares and of the waves."""
+        root = np.sqrt(len(self.columns) or 1)
+        return root, 2 * root, 8
+
     def features(self, u: np.ndarray) -> np.ndarray:
         """Scaled so that g is their sum with standard normal weights."""
-        size = self.sharpness * np.hypot(1, self.bend)
-        constant = np.full((len(u), 1), _CONSTANT * np.hypot(1, size))
-        if not (count := len(self.columns)):
+        constant = np.full((len(u), 1), self.constant)
+        if not len(self.columns):
             return constant
-        u = u[:, self.columns]
-        phases = (u @ self.frequencies / np.sqrt(count)).astype(np.float32)
-        curved = (u**2 - 1) / np.sqrt(4 * count), *np.divide([np.cos(phases), np.sin(phases)], 8)
-        parts = u / np.sqrt(count), *(self.bend * each for each in curved)
+        u, (root, of_squares, of_waves) = u[:, self.columns], self.divisors
+        phases = (u @ self.frequencies / root).astype(np.float32)
+        curved = (u**2 - 1) / of_squares, *np.divide([np.cos(phases), np.sin(phases)], of_waves)
+        parts = u / root, *(self.bend * each for each in curved)
         return np.hstack([constant, *(self.sharpness * each for each in parts)])
 
 
@@ -131,17 +141,15 @@ class Classifier:
 
     def boundary(self) -> Boundary:
         """The `estimate`'s sign, with the features' scales multiplied out."""
-        (columns, sharpness, bend, frequencies, _), mean, _, rates = self.members[0]
-        count, at_zero = (
-            len(columns),
-            self.members[0].hypothesis.features(np.zeros((1, columns.max(initial=0) + 1)))[0],
-        )
+        hypothesis, mean, _, rates = self.members[0]
+        columns, sharpness, bend, frequencies, _ = hypothesis
+        count, (root, of_squares, of_waves) = len(columns), hypothesis.divisors
         linear, squares, waves = np.split(sharpness * mean[1:, 0], [count, 2 * count])
-        squares, root = bend * squares / np.sqrt(4 * count or 1), np.sqrt(count or 1)
-        waves = np.vstack([bend * waves.reshape(2, -1) / 8, frequencies / root]) if count else waves
-        constant = (
-            at_zero[0] * mean[0, 0] - squares.sum() + special.ndtri(min(0.5 / (1 - rates[-1]), 1))
-        )
+        squares = bend * squares / of_squares
+        if count:
+            waves = np.vstack([bend * waves.reshape(2, -1) / of_waves, frequencies / root])
+        offset = special.ndtri(min(0.5 / (1 - rates[-1]), 1))
+        constant = hypothesis.constant * mean[0, 0] - squares.sum() + offset
         return Boundary(columns, float(constant), linear / root, squares, waves.T)
 
     def draws(self, u: np.ndarray, draws: range = range(DRAWS)) -> np.ndarray:

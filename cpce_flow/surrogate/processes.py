@@ -84,7 +84,7 @@ class AveragedProcess(GaussianProcess):
     a kink.
     """
 
-    shares: np.ndarray  # of the lengths in its kernel, as in `kernels/mixture.py`
+    shares: np.ndarray  # of the lengths in its kernel, as in `kernels/covariances.py`
     weight: float  # in the average. `weights` and the polynomial's coefficients include it.
     neighbourhood: float  # A run at the squared distance d has the weight (1 + d / this)⁻³.
     squares: np.ndarray  # (runs,): of leave-one-out errors over the polynomial's scale, with mean 1

@@ -147,7 +147,11 @@ def near_threshold(
     sample, paths, failing = tail.small.sample, paths.uncapped(), tail.draws > threshold.height
     probability = max(tail.beyond_masses(threshold.height).sum(), 1e-12)
     smooth, atoms = replace(paths, steps=None), paths.steps.atoms if paths.steps else ()
-    edge = threshold.value if paths.steps is None else paths.steps.edge(*threshold)
+    edge = (
+        threshold.value
+        if paths.steps is None
+        else paths.steps.edge(threshold.value, threshold.side)
+    )
     yield near_edge(smooth, edge, sample.x, sample.masses / probability, count)
     values = smooth.estimate(sample)[0, :, 0]
     zones = [

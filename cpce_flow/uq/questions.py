@@ -19,6 +19,8 @@ from cpce_flow.uq.systems.modes import beyond, names_of, read_modes
 from cpce_flow.uq.systems.scope import CRASHED, Scope
 from cpce_flow.uq.threshold import SIDES, Threshold
 
+ONE_OBJECTIVE = "Give minimize or maximize, and not both."
+
 
 class Given(NamedTuple):
     """The arguments as a user gave them."""
@@ -60,7 +62,7 @@ class Request:
             for own in getattr(given, word):
                 for name, value in _read_limits(own, word, names):
                     limit = Threshold(value, side)
-                    limits.setdefault(name, {})[f"{name} {limit.sign} {value:.10g}"] = limit
+                    limits.setdefault(name, {})[limit.mode_name(name)] = limit
         limits = {name: limits[name] for name in names if name in limits}
         modes = {k: beyond(name, t) for name, own in limits.items() for k, t in own.items()}
         failures, objective = read_modes(given.failure, scope), _read_objective(given, scope)
@@ -122,7 +124,7 @@ def _read_limits(given: Any, word: str, names: Sequence[str]) -> list[tuple[str,
 
 def _read_objective(given: Given, scope: Scope) -> Objective | None:
     if given.minimize is not None and given.maximize is not None:
-        raise InputError("Give minimize or maximize, and not both.")
+        raise InputError(ONE_OBJECTIVE)
     if given.minimize is not None:
         return Objective(scope.parse(given.minimize, "minimize"), 1)
     return (

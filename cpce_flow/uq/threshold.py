@@ -8,7 +8,7 @@ import numpy as np
 SIDES = {"below": -1, "above": 1}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Threshold:
     value: float
     side: int  # 1 if outputs above it fail, and −1 if those below do
@@ -24,6 +24,10 @@ class Threshold:
     @property
     def sign(self) -> str:
         return ">" if self.side > 0 else "<"
+
+    def mode_name(self, name: str) -> str:
+        """The name of the mode in which this output or quantity passes the threshold."""
+        return f"{name} {self.sign} {self.value:.10g}"
 
     def fails(self, y: np.ndarray) -> np.ndarray:
         return self.side * y > self.height

@@ -12,6 +12,7 @@ from cpce_flow.formats.readers.lines import NUMBER
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.nominal import nominal_range
 from cpce_flow.uq.design.targets import check_aims, read_targets
+from cpce_flow.uq.threshold import SIDES, Threshold
 
 # Unless the goal has its own tolerance, a design's objective is within this share of the best.
 _DESIGN_TOLERANCE = 0.02
@@ -100,7 +101,9 @@ def _with_limits(
     goal: Goal, quantities: Collection[str], outputs: Collection[str], has_ranges: bool
 ) -> Goal:
     """One limit on an output stays as it is, if nothing else is asked. Any others become modes."""
-    limits = {sign: v for sign, v in (("<", goal.below), (">", goal.above)) if v is not None}
+    limits = [
+        Threshold(v, side) for k, side in SIDES.items() if (v := getattr(goal, k)) is not None
+    ]
     has_more = bool(goal.failure or goal.minimize or goal.maximize)
     if not limits:
         if goal.output is not None or not has_more:
@@ -117,6 +120,6 @@ def _with_limits(
     is_plain = not (has_more or has_ranges or goal.probability is not None or name in quantities)
     if len(limits) == 1 and is_plain:
         return goal.model_copy(update={"output": name})
-    modes = {f"{name} {sign} {v:.10g}": f"`{name}` {sign} {v!r}" for sign, v in limits.items()}
+    modes = {own.mode_name(name): f"`{name}` {own.sign} {own.value!r}" for own in limits}
     blank = dict.fromkeys(["output", "below", "above"])
     return goal.model_copy(update=blank | {"failure": modes | (goal.failure or {})})

@@ -1,5 +1,7 @@
 """The keys of a campaign file: their types, their ranges and their defaults."""
 
+import hashlib
+import json
 import re
 from contextlib import suppress
 from typing import Annotated, Any, Self
@@ -8,12 +10,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.execution.slurm.cluster_file import read_seconds
-from cpce_flow.formats.keys import key_error
+from cpce_flow.formats.keys import Text, key_error
 from cpce_flow.runs.runs import MAX_RUNS as MOST_FITTED
 
 MAX_RUNS = 10**6
 
-Text = Annotated[str, Field(min_length=1)]
 _Runs = Annotated[int, Field(ge=0, le=MAX_RUNS)]
 
 
@@ -110,3 +111,8 @@ def _seconds(value: Any) -> float:
             f"not {value!r}."
         )
     return float(seconds)
+
+
+def short_digest(value: Any) -> str:
+    """A digest of anything that JSON can hold. The order of a table's keys does not count."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

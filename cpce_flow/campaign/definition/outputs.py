@@ -2,7 +2,6 @@
 
 import csv
 import hashlib
-import json
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -14,10 +13,10 @@ import numpy as np
 from pydantic import Field
 
 from cpce_flow.campaign.definition.axes import even_grid, resampled
-from cpce_flow.campaign.definition.keys import Keys, Text, compiled
+from cpce_flow.campaign.definition.keys import Keys, compiled, short_digest
 from cpce_flow.campaign.folder import RunFolder
 from cpce_flow.errors import InputError, check_integer, counted, is_number
-from cpce_flow.formats.keys import within
+from cpce_flow.formats.keys import Text, within
 from cpce_flow.formats.names import clean_name
 from cpce_flow.formats.readers.units import power_between, spice_scale
 from cpce_flow.formats.result_numbers import read_numbers, scaled
@@ -56,7 +55,7 @@ class Output(Keys):
     def digest(self) -> str:
         """Outputs that share it have the same `Found`, whatever their names and units."""
         keys = self.model_dump(exclude_none=True, exclude={"unit"})
-        return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:16]
+        return short_digest(keys)
 
     def read(self, folder: Path) -> Value:
         """The value in a folder that holds nothing but a run's results."""

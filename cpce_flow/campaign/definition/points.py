@@ -11,7 +11,7 @@ from cpce_flow.formats.labels import code_labels
 from cpce_flow.formats.names import find_columns
 from cpce_flow.formats.read import read_table, refuse_unread
 from cpce_flow.formats.table import Reading
-from cpce_flow.inputs.distributions import in_logarithm
+from cpce_flow.inputs.distributions import declaration_of, in_logarithm
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.inputs.sampling import sample
 
@@ -31,9 +31,7 @@ class Space:
             )
         self.laws, self.names, self.correlation = laws, list(laws), inputs.correlation
         self.labels = inputs.labels_by_name
-        lists = {
-            n: getattr(law, "declaration", {}).get("values", ()) for n, law in self.laws.items()
-        }
+        lists = {n: declaration_of(law).get("values", ()) for n, law in self.laws.items()}
         self.words = {name: [*map(_word, lists[name])] for name in self.labels}
         self.discrete = {name for name, each in lists.items() if each}
         self.counts = {

@@ -2,7 +2,6 @@
 
 import difflib
 import filecmp
-import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cpce_flow.campaign.definition.file import Campaign, Fidelity
+from cpce_flow.campaign.definition.keys import short_digest
 from cpce_flow.campaign.definition.outputs import Found, Output
 from cpce_flow.campaign.folder import WHOLE, RunFolder
 from cpce_flow.campaign.results.records import Records, Wanted, printable
@@ -90,7 +90,7 @@ def upgrade(records: Records, old: dict[str, Output], lease: Path) -> list[int]:
     file is gone stays as it is.
     """
     keys = {name: output.model_dump(exclude_none=True) for name, output in old.items()}
-    digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:16]
+    digest = short_digest(keys)
     wanted, changed = Wanted(old), []
     for run in records.numbers():
         if (record := records.read(run)) is None or record.values is None:

@@ -97,7 +97,7 @@ def goal_shortfalls(stored: StoredRuns) -> list[str]:
         elif not goal["divided"] and "nominal" not in goal:
             cause = "with all runs on one side of the threshold, so the estimate is extrapolated"
         lines.append(f"The budget of {goal['budget']:,} runs ran out {cause}. Raise it to go on.")
-    made = int((stored.read("purpose")[: len(stored.done)][stored.done] == CALIBRATION).sum())
+    made = stored.count_done(CALIBRATION)
     if made < goal["calibration_runs"] and not stored.pending:
         lines.append(
             f"Only {made} of {counted(goal['calibration_runs'], 'calibration run')} succeeded "

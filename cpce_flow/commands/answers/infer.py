@@ -20,7 +20,7 @@ from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.errors import Answer, InputError, check_share, counted
 from cpce_flow.formats.labels import code_labels
 from cpce_flow.formats.names import as_text, match_columns
-from cpce_flow.formats.printing import records_csv, records_json, text_table
+from cpce_flow.formats.printing import records_text, text_table
 from cpce_flow.formats.read import open_table, refuse_unread
 from cpce_flow.formats.table import Reading, Table, check_size
 from cpce_flow.inputs.nominal import unit_of
@@ -64,9 +64,7 @@ def infer_file(
     blank = dict.fromkeys(["statistic", "input", "output", "label", *BOUNDS])
     blank |= {"level": found.level, "consistent": bool(found.consistent)}
     records = [blank | record for record in _records(found, posterior)]
-    if form == "csv":
-        return records_csv(records)
-    return records_json([{**record, "assumption": found.assumption} for record in records])
+    return records_text(records, form, found.assumption)
 
 
 def read_measurements(

@@ -17,7 +17,7 @@ from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.errors import Answer, holding_warnings
 from cpce_flow.formats.inputs import inputs_text
-from cpce_flow.formats.printing import records_csv, records_json, text_table
+from cpce_flow.formats.printing import records_text, text_table
 from cpce_flow.report.words import bar_cells, level_text
 from cpce_flow.uq.design.optimization import optimize
 from cpce_flow.uq.propagation import BOUNDS
@@ -56,9 +56,7 @@ def optimize_file(
     blank = dict.fromkeys(["statistic", "input", "mode", "run", *BOUNDS])
     blank |= {"level": found.adjusted_level, "feasible": found.feasible}
     records = [blank | record for record in (*_records(found), *risk_records(found))]
-    if form == "csv":
-        return records_csv(records)
-    return records_json([{**record, "assumption": found.assumption} for record in records])
+    return records_text(records, form, found.assumption)
 
 
 def _is_design(path: Path) -> bool:

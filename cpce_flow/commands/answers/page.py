@@ -14,11 +14,10 @@ from cpce_flow.commands.model import TableModel, warn_of_extrapolation
 from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.commands.validate import find_groups
 from cpce_flow.conformal.metrics import covered
-from cpce_flow.conformal.ranks import check_levels
+from cpce_flow.conformal.ranks import USUAL_LEVEL, check_levels
 from cpce_flow.errors import InputError, keeping_warnings, kept_warnings, warn
 from cpce_flow.formats.table import Reading, Rows
 from cpce_flow.inputs.nominal import at_nominal
-from cpce_flow.model.diagnostics import USUAL_LEVEL
 from cpce_flow.model.validation import Check, checked_levels
 from cpce_flow.report.model.answers import Answers, Asked
 from cpce_flow.report.model.findings import examine

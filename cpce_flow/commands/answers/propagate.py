@@ -14,7 +14,8 @@ from cpce_flow.commands.answers.risks import risk_records, risk_tables
 from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.parallel import check_workers, each_warning_once
 from cpce_flow.errors import Answer
-from cpce_flow.formats.printing import Record, records_csv, records_json, text_table
+from cpce_flow.formats.printing import Record, records_text, text_table
+from cpce_flow.numerics import evenly_spread
 from cpce_flow.report.words import bar_cells, level_text
 from cpce_flow.runs.curves import find_curves
 from cpce_flow.uq.propagation import BOUNDS, propagate
@@ -48,9 +49,7 @@ def propagate_file(
     blank |= {"level": found.level, "guarantee": found.guarantee}
     blank |= {"mode": None} if "mode" in found.dims else {}
     records = [blank | record for record in (*_records(own), *risk_records(found))]
-    if form == "csv":
-        return records_csv(records)
-    return records_json([{**record, "assumption": found.assumption} for record in records])
+    return records_text(records, form, found.assumption)
 
 
 def _records(found: xr.Dataset) -> Iterator[dict[str, Any]]:
@@ -89,7 +88,7 @@ def _shown(found: xr.Dataset, model: TableModel, has_modes: bool) -> list[int]:
         long = (c.columns for c in find_curves(model.fitted.runs) if len(c.columns) > _FEW_OUTPUTS)
         outputs = np.setdiff1d(outputs, np.concatenate([[], *long]))
     if len(outputs) > _MOST_OUTPUTS:
-        outputs = outputs[np.linspace(0, len(outputs) - 1, _FEW_OUTPUTS).round().astype(int)]
+        outputs = outputs[evenly_spread(len(outputs), _FEW_OUTPUTS)]
     limited = found.get("failure_probability", found["mean"] * np.nan).notnull().any("bound").values
     named = np.flatnonzero(limited).tolist() if limited.sum() <= _FEW_OUTPUTS else []
     return sorted({*outputs.tolist(), *quantities, *named})

@@ -9,8 +9,8 @@ from cpce_flow.commands.answers.question import Flags
 from cpce_flow.commands.design import check_design_file, points_csv, save_design
 from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.parallel import each_warning_once
+from cpce_flow.conformal.ranks import USUAL_LEVEL
 from cpce_flow.errors import Answer, counted
-from cpce_flow.model.diagnostics import USUAL_LEVEL
 from cpce_flow.uq.learning import next_runs
 
 

@@ -36,17 +36,24 @@ def find_function(module: ModuleType, name: str, place: str) -> Callable[..., An
 
 
 def check_call(function: Callable[..., Any], name: str, parameters: Mapping[str, Any]) -> None:
+    usage = (
+        "A model takes one array of shape (points, inputs), and the keys of `parameters` by name."
+    )
+    check_signature(function, name, 1, parameters, usage)
+
+
+def check_signature(
+    function: Callable[..., Any], name: str, count: int, keywords: Mapping[str, Any], usage: str
+) -> None:
+    """Refuse a function that cannot take so many arguments by position, and these by name."""
     try:
         signature = inspect.signature(function)
     except ValueError:  # Compiled code may not say what it takes.
         return
     try:
-        signature.bind(None, **parameters)
+        signature.bind(*[None] * count, **keywords)
     except TypeError as error:
-        raise InputError(
-            f"{name}{signature} cannot be called: {error}. A model takes one array of shape "
-            "(points, inputs), and the keys of `parameters` by name."
-        ) from None
+        raise InputError(f"{name}{signature} cannot be called: {error}. {usage}") from None
 
 
 def describe_error(error: BaseException, path: str | None = None) -> str:

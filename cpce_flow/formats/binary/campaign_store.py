@@ -24,7 +24,7 @@ from cpce_flow.formats.table import (
 from cpce_flow.inputs.model import InputModel
 from cpce_flow.runs.runs import Quantity
 from cpce_flow.storage.chunks import Array
-from cpce_flow.storage.metadata import read_node
+from cpce_flow.storage.metadata import check_version, read_node
 
 FORMAT = "cpce-flow campaign"
 FORMAT_VERSION = 2
@@ -74,6 +74,10 @@ class StoredRuns:
     def failures(self) -> dict[int, str]:
         reasons = list(self.read("failure")[: len(self.done)]) if len(self.done) else []
         return {run: why for run, why in enumerate(reasons) if why and not self.done[run]}
+
+    def count_done(self, purpose: str) -> int:
+        """How many of the finished runs have this purpose."""
+        return int((self.read("purpose")[: len(self.done)][self.done] == purpose).sum())
 
     @property
     def pending(self) -> int:
@@ -178,11 +182,7 @@ def read_campaign_store(path: Path) -> StoredRuns | None:
     if not isinstance(found, dict) or found.get("format") != FORMAT:
         return None
     try:
-        if (version := found["format_version"]) > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, and this release of cpce-flow reads up to "
-                f"{FORMAT_VERSION}. Upgrade cpce-flow."
-            )
+        check_version(path, version := found["format_version"], FORMAT_VERSION)
         definition = json.loads(found["campaign"])
         contents: dict[str, Any] = {"outputs": [*definition["outputs"]], "axes": {}, "remarks": []}
         contents |= {key: json.loads(found[key]) for key in contents.keys() & found.keys()}

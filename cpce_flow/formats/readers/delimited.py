@@ -15,7 +15,7 @@ from cpce_flow.formats.readers.sample import COMMENT
 from cpce_flow.formats.readers.sections import Section, find_sections
 from cpce_flow.formats.readers.shapes import BLANKS, SEPARATORS, is_rule, split_cells
 from cpce_flow.formats.table import Export, Reading, Record, Table, check_size
-from cpce_flow.formats.text import looks_garbled
+from cpce_flow.formats.text import code_page_advice, looks_garbled
 from cpce_flow.formats.tools.known import plain_export
 
 _HEAD_LINES = 2_000
@@ -47,8 +47,7 @@ def read_delimited(source: str, lines: Iterator[Line], reading: Reading) -> Tabl
         warn(
             "encoding",
             f"{source} is not UTF-8, and as Western European text a column is called "
-            f"{garbled[0]!r}. If that is wrong, name the code page, as in {option('encoding')} "
-            "cp1251.",
+            f"{garbled[0]!r}. {code_page_advice()}",
         )
     return table
 

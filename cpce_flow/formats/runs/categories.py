@@ -9,7 +9,7 @@ from cpce_flow.errors import InputError, listed, option, warn
 from cpce_flow.formats.labels import gist, spellings
 from cpce_flow.formats.names import words
 from cpce_flow.formats.table import Rows, Table
-from cpce_flow.formats.text import looks_garbled
+from cpce_flow.formats.text import code_page_advice, looks_garbled
 
 _MOST_LABELS = 20  # Of a column that nothing but its cells declares to be an input
 _ABOUT_THE_RUN = re.compile(
@@ -87,8 +87,8 @@ def sorted_labels(table: Table, rows: Rows, column: int) -> list[str]:
     if garbled := next(filter(looks_garbled, labels.values()), None):
         warn(
             "encoding",
-            f"{table.source}: as Western European text, a label is {garbled!r}. If that is wrong, "
-            f"name the code page, as in {option('encoding')} cp1251.",
+            f"{table.source}: as Western European text, a label is {garbled!r}. "
+            + code_page_advice(),
         )
     return sorted(labels[cell] for cell in usual.values())
 

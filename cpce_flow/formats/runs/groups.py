@@ -39,8 +39,7 @@ def group_labels(
 def is_group_number(name: str, values: np.ndarray) -> bool:
     """Whether a column that was named as a group only numbers them, and measures nothing."""
     different = np.unique(values[~np.isnan(values)])
-    counts = len(different) > 1 and np.mean(np.diff(different) == 1) > 0.8
-    return bool(counts) or screening.is_named_id(name, different)
+    return screening.counts_up(different) or screening.is_named_id(name, different)
 
 
 def is_group_id(name: str, column: int, table: np.ndarray) -> bool:

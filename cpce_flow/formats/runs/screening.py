@@ -60,8 +60,12 @@ def is_named_id(name: str, values: np.ndarray) -> bool:
     """Whether name and values both say so: a `refractive index` of 1.33 is no id."""
     known = values[~np.isnan(values)]
     # Batches of runs that were joined repeat their ids.
-    counts_up = len(known) > 1 and np.mean(np.diff(known) == 1) > 0.8
-    return _ID_NAME.fullmatch(name) is not None and (counts_up or _distinct_whole_numbers(known))
+    return bool(_ID_NAME.fullmatch(name)) and (counts_up(known) or _distinct_whole_numbers(known))
+
+
+def counts_up(values: np.ndarray) -> bool:
+    """Whether most of the values exceed the one before by 1."""
+    return len(values) > 1 and bool(np.mean(np.diff(values) == 1) > 0.8)
 
 
 def is_date(name: str, values: np.ndarray) -> bool:

@@ -55,8 +55,7 @@ def check_destination(path: Path) -> None:
     """Refuse a place where saving would destroy anything but an earlier model."""
     if path.exists() and _attributes(path) is None and (path.is_file() or any(path.iterdir())):
         raise InputError(f"{path} exists and is not a saved model. Choose another name.")
-    if not path.resolve().parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    check_parent(path)
     if not os.access(path.resolve().parent, os.W_OK):
         raise InputError(f"You may not write in the folder {path.parent}. Choose another.")
     if _attributes(path) is not None:
@@ -97,9 +96,7 @@ def save(model: Model, path: Path) -> None:
         group = zarr.create_group(draft, attributes=attributes)
         for name, variable in variables.items():
             _write_array(group, name, variable)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(draft)
+        consolidate(draft)
 
 
 def _attributes_of(model: Model) -> dict[str, Any]:
@@ -173,6 +170,18 @@ def _write_array(group: zarr.Group, name: str, variable: Variable) -> None:
         dimension_names=dims,
         attributes={"long_name": meaning},
     )
+
+
+def check_parent(path: Path) -> None:
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+
+
+def consolidate(folder: Path) -> None:
+    """Gather the metadata of a Zarr folder in its root, so that it opens with one read."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(folder)
 
 
 @contextmanager

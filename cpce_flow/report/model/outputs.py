@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.model.model import Model
+from cpce_flow.numerics import evenly_spread
 from cpce_flow.runs import curves
 from cpce_flow.runs.units import titled
 
@@ -60,7 +61,7 @@ def examined_columns(fitted: Model, wanted: str | None = None) -> np.ndarray:
     names = fitted.runs.outputs
     if len(names) <= MOST_OUTPUTS:
         return np.arange(len(names))
-    spread = np.linspace(0, len(names) - 1, MOST_OUTPUTS).round().astype(int)
+    spread = evenly_spread(len(names), MOST_OUTPUTS)
     taken = [j for curve in find_curves(fitted) for j in curve.columns]
     lone = np.setdiff1d(np.arange(len(names)), taken)
     own = [np.argmax(fitted.outputs.cv_errors), *([names.index(wanted)] if wanted else [])]

@@ -8,7 +8,7 @@ from cpce_flow.errors import counted
 from cpce_flow.report.study.methods import colour, left_out, short, thinning_note
 from cpce_flow.report.study.results import Results
 from cpce_flow.report.study.scales import LogScale
-from cpce_flow.report.study.widths import percentage, strip
+from cpce_flow.report.study.widths import SAME_WIDTHS, percentage, strip
 from cpce_flow.report.style import GREY, Chart, name_panel, named_rows, panels
 
 # Enough for smooth curves, however large the store.
@@ -47,7 +47,7 @@ def distance(results: Results) -> Chart:
     if not results.case.keep_bounds:
         return Chart("distance", title, "This needs the bounds, and the study did not keep them.")
     if not methods:
-        return Chart("distance", title, "No method's width differs from point to point.")
+        return Chart("distance", title, SAME_WIDTHS)
     sample = _sample(results)
     edges = np.unique(np.quantile(sample.distances, np.linspace(0, 1, _BINS + 1)[1:-1]))
     bins = np.searchsorted(edges, sample.distances)

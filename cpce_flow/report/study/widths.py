@@ -23,6 +23,8 @@ from cpce_flow.report.style import (
 from cpce_flow.report.words import percentage
 from cpce_flow.study.definition.case import REFERENCE
 
+SAME_WIDTHS = "No method's width differs from point to point."
+
 _MEDIAN = "Median normalised width"
 _SPREAD = "Spread of the normalised width, from 10% to 90% of the points"
 _MOST_IN_ONE_PANEL = 4
@@ -64,7 +66,7 @@ def median_width(results: Results) -> Chart:
 def spread(results: Results) -> Chart:
     title, methods = f"Spread against median width at {results.level}", results.varying
     if not methods:
-        return Chart("spread", title, "No method's width differs from point to point.")
+        return Chart("spread", title, SAME_WIDTHS)
     spreads = {method: results.at_level("width_spread", method) for method in methods}
     medians = {method: results.at_level("width_median", method) for method in methods}
     across, up = LogScale.around(spreads.values()), LogScale.around(medians.values())

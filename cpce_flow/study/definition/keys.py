@@ -1,19 +1,17 @@
 """The keys of a study file: their types, their ranges and their defaults."""
 
 from dataclasses import fields
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from cpce_flow.conformal.ranks import Options
 from cpce_flow.errors import InputError, check_integer, unknown
-from cpce_flow.formats.keys import key_error
+from cpce_flow.formats.keys import Text, key_error
 from cpce_flow.surrogate.recipe import Recipe
 
 MAX_REPLICATIONS = 10**7
 _MAX_POINTS = 10**7
-
-_Text = Annotated[str, Field(min_length=1)]
 
 
 class Keys(BaseModel):
@@ -21,18 +19,18 @@ class Keys(BaseModel):
 
     model_config = ConfigDict(strict=True, frozen=True, extra="ignore")
 
-    model: _Text | None = None
+    model: Text | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
     inputs: Any = None  # a table of distributions, or the name of a file that holds one
-    data: _Text | None = None
-    target: _Text | None = None
-    responses: _Text | None = None
+    data: Text | None = None
+    target: Text | None = None
+    responses: Text | None = None
     ignore: list[str] = Field(default_factory=list)
     group: list[str] = Field(default_factory=list)
     no_groups: bool = False
     missing: list[Any] = Field(default_factory=list)
     decimal: Literal["point", "comma"] | None = None
-    encoding: _Text | None = None
+    encoding: Text | None = None
 
     design: str = "lhs"
     design_size: int | None = Field(None, ge=2)
@@ -43,7 +41,7 @@ class Keys(BaseModel):
     levels: list[Any] = Field([0.8, 0.9, 0.95], min_length=1, max_length=100)
     methods: list[str] = Field(["auto"], min_length=1)
     seed: int = Field(0, ge=0)
-    streams: _Text | None = None
+    streams: Text | None = None
 
     keep_bounds: bool = True
     block_size: int | None = Field(None, ge=1, le=10_000)

@@ -1,6 +1,5 @@
 """A method that the user wrote: where its function is, and what a store records of it."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, EXACT, NONE
 from cpce_flow.errors import InputError, check_choice
-from cpce_flow.execution.user_code.function import load_function, model_digest
+from cpce_flow.execution.user_code.function import check_signature, load_function, model_digest
 from cpce_flow.execution.user_code.installed import load_installed, package_digest
 from cpce_flow.formats.keys import within
 from cpce_flow.formats.text import decode, locate, open_bytes
@@ -61,20 +60,7 @@ def read_user_method(folder: Path, given: str) -> UserMethod:
         else:
             method = UserMethod(given, package_digest(place))
         function = method.load()
-        _check_call(function, name)
+        check_signature(function, name, 4, {}, "A method takes (X, y, inputs, rng).")
         guarantee = getattr(function, "guarantee", NONE)
         check_choice("guarantee", guarantee, (EXACT, DOUBLED, APPROXIMATE, NONE))
     return replace(method, guarantee=guarantee)
-
-
-def _check_call(function: Callable[..., Any], name: str) -> None:
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # Compiled code may not say what it takes.
-        return
-    try:
-        signature.bind(None, None, None, None)
-    except TypeError as error:
-        raise InputError(
-            f"{name}{signature} cannot be called: {error}. A method takes (X, y, inputs, rng)."
-        ) from None

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from cpce_flow.errors import InputError
 from cpce_flow.execution.user_code.function import describe_error, load_function
-from cpce_flow.inputs.sampling import couple, sample
+from cpce_flow.inputs.sampling import from_cube, sample
 from cpce_flow.study.definition.case import Case
 from cpce_flow.study.definition.functions import FUNCTIONS
 from cpce_flow.study.pipeline.streams import stream, uniforms
@@ -52,8 +52,7 @@ def draw_points(stored: StoredCase, purpose: str, replication: int | None, rows:
     if case.data is not None:
         return _table_rows(stored, purpose, replication, rows)
     cube = uniforms(stream(case, purpose, replication), rows, len(case.input_names))
-    cube, laws = couple(cube, case.correlation), case.laws or ()
-    x = np.column_stack([law.ppf(column) for law, column in zip(laws, cube.T, strict=True)])
+    x = from_cube(cube, case.laws or (), case.correlation)
     return x, _observe(case, x, purpose, replication, rows)
 
 

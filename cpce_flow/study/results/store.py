@@ -14,7 +14,7 @@ from cpce_flow.formats.binary.campaign_store import read_campaign_store
 from cpce_flow.storage.chunks import Array, DamagedChunk, Region
 from cpce_flow.storage.files import exists
 from cpce_flow.storage.lock import holder
-from cpce_flow.storage.metadata import read_node
+from cpce_flow.storage.metadata import check_version, read_node
 from cpce_flow.study.definition.case import CASE_NAME, FORMAT_VERSION, Case
 from cpce_flow.study.results import variables
 from cpce_flow.surrogate.training import Training
@@ -207,11 +207,7 @@ def read_store(store: str | Path) -> Store:
         if read_campaign_store(path):
             mend = f"It holds a campaign's runs: make a model of them with `cpce fit {path}`."
         raise InputError(f"{path} is not the store of a study. {mend}")
-    if (version := attributes["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release of cpce-flow reads up to "
-            f"{FORMAT_VERSION}. Upgrade cpce-flow."
-        )
+    check_version(path, version := attributes["format_version"], FORMAT_VERSION)
     try:
         records = attributes["study"]["cases"].items()
         cases = {name: StoredCase(path, Case.from_record(name, each)) for name, each in records}

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpce_flow.conformal.metrics import equivalent_calibration_size
 from cpce_flow.conformal.predictor import APPROXIMATE, DOUBLED, EXACT, NONE
-from cpce_flow.conformal.ranks import check_levels
+from cpce_flow.conformal.ranks import USUAL_LEVEL, check_levels
 from cpce_flow.errors import InputError
 from cpce_flow.study.definition.case import Case
 from cpce_flow.study.pipeline.metrics import METRICS
@@ -18,7 +18,6 @@ from cpce_flow.study.results.store import Store, StoredCase
 MEANS = (*METRICS, "missed_share", "seconds", "validation_error", "n_terms", "method_error")
 
 _WEAKEST_FIRST = (NONE, APPROXIMATE, DOUBLED, EXACT)
-_USUAL_LEVEL = 0.9
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def all_levels(store: Store) -> dict[str, list[float]]:
 
 
 def nearest_level(case: Case, wanted: float | None = None) -> float:
-    return min(case.levels, key=lambda level: abs(level - (wanted or _USUAL_LEVEL)))
+    return min(case.levels, key=lambda level: abs(level - (wanted or USUAL_LEVEL)))
 
 
 def usual_levels(store: Store) -> dict[str, list[float]]:

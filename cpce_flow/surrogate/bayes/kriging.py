@@ -2,10 +2,10 @@
 
     cov(z(u), z(u')) = σ² [1 + λ u·u'/d + k(|s∘(u − u')|) + τ δ(u, u')]
 
-Here u holds the d coordinates, s one slope for each, and k is the kernel of `kernels/mixture.py`
-with its smoothness ν. The logarithms of s, ν, λ and τ have normal priors. They are moved to their
-most probable values by damped Newton steps with the average information (Gilmour, Thompson and
-Cullis, 1995), and σ² is profiled out.
+Here u holds the d coordinates, s one slope for each, and k is the mixture of
+`kernels/covariances.py` with its smoothness ν. The logarithms of s, ν, λ and τ have normal priors.
+They are moved to their most probable values by damped Newton steps with the average information
+(Gilmour, Thompson and Cullis, 1995), and σ² is profiled out.
 """
 
 from typing import NamedTuple

@@ -6,6 +6,7 @@ from typing import Any, Final
 import numpy as np
 
 from cpce_flow.errors import InputError, is_number, unknown
+from cpce_flow.uq.questions import ONE_OBJECTIVE
 
 SYSTEM: Final = None  # the key of a target that is for the whole system
 # No target can be met that is smaller than this.
@@ -41,7 +42,7 @@ def verdict_of(bars: np.ndarray, targets: np.ndarray) -> str:
 def check_aims(n_objectives: int, has_modes: bool, has_targets: bool, has_ranges: bool) -> None:
     """Refuse a search for a design that has no answer."""
     if n_objectives > 1:
-        raise InputError("Give minimize or maximize, and not both.")
+        raise InputError(ONE_OBJECTIVE)
     if not (n_objectives or has_modes):
         raise InputError(
             "There is nothing to optimise. Give minimize or maximize, or a failure whose "

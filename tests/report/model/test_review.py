@@ -247,4 +247,4 @@ def test_limits_are_drawn_only_where_they_are_plain_numbers(failure, marks):
     given = Given(failure={"mode": failure}, quantities={"top": "max(gain) - 1"})
     request = Request.of(ConformalPCE.load("curve.zarr")._model, given)
     found = find_marks(Answers(given, request, "", None, ()))
-    assert [(name, *threshold, place) for name, threshold, place in found] == marks
+    assert [(name, own.value, own.side, place) for name, own, place in found] == marks

@@ -19,7 +19,7 @@ from cpce_flow.report.model.figures.drawing import (
     key,
     limits,
 )
-from cpce_flow.report.model.figures.statistics import leading_inputs
+from cpce_flow.report.model.figures.statistics import WITHHELD, leading_inputs
 from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.model.outputs import Curve
 from cpce_flow.report.style import INK, Chart, name_panel
@@ -106,9 +106,7 @@ def _indices(found: Findings, curve: Curve) -> Chart:
         k for k in leading_inputs(found, columns, len(names)) if not np.isnan(totals[..., k]).all()
     ]
     if not known:
-        return Chart(
-            "curve-sobol", title, "The inputs are dependent, so their indices are withheld."
-        )
+        return Chart("curve-sobol", title, WITHHELD)
     figure, (panel,) = grid(1, 1, 2.6)
     panel.set(ylim=(-0.02, 1.02), xlabel=short(curve.axis, 60), ylabel="Share of the variance")
     along(panel, curve.positions)

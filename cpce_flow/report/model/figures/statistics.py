@@ -22,6 +22,8 @@ from cpce_flow.report.style import GREY, INK, Chart, name_panel, named_rows, new
 from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.report.words import level_text, percentage, short, with_bar
 
+WITHHELD = "The inputs are dependent, so their indices are withheld."
+
 _MOST_INPUTS, _MOST_COLUMNS, _MOST_ROWS = 12, 24, 60
 _FEW_INPUTS, _MOST_STEPS = 8, 200
 
@@ -83,7 +85,7 @@ def indices(found: Findings, j: int) -> Chart:
     first, total = found.bars("sobol_first", j), found.bars("sobol_total", j)
     known = ~np.isnan(total[1])
     if not known.any():
-        return Chart("sobol", title, "The inputs are dependent, so their indices are withheld.")
+        return Chart("sobol", title, WITHHELD)
     order = np.argsort(-total[1], kind="stable")[: known.sum()]
     shown, rest = np.split(order, [_FEW_INPUTS if found.is_crowded else _MOST_INPUTS])
     figure, panel = named_rows([short(names[k]) for k in shown], "Share of the variance", 0.26)

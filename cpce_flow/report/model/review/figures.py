@@ -101,10 +101,10 @@ def distributions(answers: Answers, names: Sequence[str], marks: Sequence[Mark])
         panel.set_xlabel(short(titled(name, answers.unit(name)), 90 // columns))
         panel.fill_betweenx(PROBABILITIES, *np.clip([lower, upper], *span), label=label, **BAND)
         panel.plot(estimate, PROBABILITIES, color=BLUE, label="Model", zorder=3)
-        for value, side in own:
-            panel.axvline(value, label="Limit", **THRESHOLD)
-            panel.axvspan(value, span[side > 0], label="Fails", **_FAILING)
-        words = [f"{'above' if side > 0 else 'below'} {value:.6g}" for value, side in sorted(own)]
+        for limit in own:
+            panel.axvline(limit.value, label="Limit", **THRESHOLD)
+            panel.axvspan(limit.value, span[limit.side > 0], label="Fails", **_FAILING)
+        words = [f"{limit.word} {limit.value:.6g}" for limit in sorted(own)]
         note = short("Fails " + " or ".join(words), 110 // columns) if own else ""
         name_panel(panel, short(name, 78 // columns), note)
         has_limits |= bool(own)
@@ -146,12 +146,12 @@ def curve_band(answers: Answers, curve: Curve, marks: Sequence[Mark]) -> Chart:
         each.plot(x, quantiles[0.5] - centre, color=BLUE, label="Median")
         along(each, x)
         # Below, a limit shows only where it comes near the band.
-        for _, (value, side), place in own:
+        for _, limit, place in own:
             if place is None:
-                each.plot(x, value - centre, label="Limit", **THRESHOLD)
+                each.plot(x, limit.value - centre, label="Limit", **THRESHOLD)
             else:
-                height = value - np.interp(place, np.sort(x), centre[np.argsort(x)])
-                shape, label = ("v", "At most") if side > 0 else ("^", "At least")
+                height = limit.value - np.interp(place, np.sort(x), centre[np.argsort(x)])
+                shape, label = ("v", "At most") if limit.side > 0 else ("^", "At least")
                 each.plot(place, height, shape, label=label, **_POINT_LIMIT)
     lower_panel.set(xlim=panel.get_xlim(), xlabel=short(curve.axis, 60), ylabel="Less the median")
     panel.set_ylabel(short(curve.quantity, 30))
