@@ -63,7 +63,11 @@ def main() -> None:
     few, many = (each.runs for each in campaign.fidelities)
     equal = few + round(many * cheap / dear)
     print(f"A fine run takes {dear:.3f} s, and a coarse one {cheap:.3f} s.")
-    (fine, coarse), laws, rows = make_runs(campaign), list(campaign.space.laws.values()), []
+    (fine, coarse), laws, rows = (
+        make_runs(campaign),
+        list(campaign.space.distributions.values()),
+        [],
+    )
     for name in campaign.fine.outputs:
         trials = []
         for rng in map(np.random.default_rng, range(TRIALS)):

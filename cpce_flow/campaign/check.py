@@ -29,7 +29,7 @@ def check_campaign(campaign: Campaign, show: Callable[[str], None]) -> None:
     space = campaign.space
     show("The median inputs:")
     for name, text in space.texts(space.median()).items():
-        show(f"  {name} = {text} {unit_of(space.laws[name])}".removesuffix(" "))
+        show(f"  {name} = {text} {unit_of(space.distributions[name])}".removesuffix(" "))
     if extras := list(campaign.inputs.extras):
         show(f"Only expressions use {listed(extras)}, which the simulator does not get.")
     for title, fidelity in zip(("[simulator]", "[coarse]"), campaign.fidelities, strict=False):

@@ -73,19 +73,20 @@ def _advance(goal: Goal, held: HeldStore) -> bool:
     history = [each for each in plan.history if each["asked"] == asked]
     reserve = _reserve(goal.calibration_runs, stored.done[np.array(plan.purposes) == DESIGN])
     if history and history[-1].get("refuted") and len(plan) + reserve < goal.budget:
-        # The calibration runs will steer the next batch, and so can calibrate nothing any more.
+        # The calibration runs help to choose the next batch, and so can calibrate nothing any more.
         plan = replace(
             plan, purposes=tuple(CHOSEN if p == CALIBRATION else p for p in plan.purposes)
         )
-    steers = np.array(plan.purposes) != CALIBRATION
-    y = _flat(values[steers & ~np.isnan(values).any(axis=1)])
-    seen = {"runs": int(steers.sum()), "asked": asked, "seen": _digest(y.tolist())}
-    room = min(goal.batch, goal.budget - int(steers.sum()) - max(reserve, int((~steers).sum())))
+    is_fitted = np.array(plan.purposes) != CALIBRATION
+    y = _flat(values[is_fitted & ~np.isnan(values).any(axis=1)])
+    seen = {"runs": int(is_fitted.sum()), "asked": asked, "seen": _digest(y.tolist())}
+    calibrating = max(reserve, int((~is_fitted).sum()))
+    room = min(goal.batch, goal.budget - int(is_fitted.sum()) - calibrating)
     is_known = bool(history) and seen.items() <= history[-1].items()
     room = 0 if is_known and history[-1].get("refuted") else room
     goes_on = room > 0 and not _is_reached(history, goal)
     if goes_on or not is_known:
-        found = _step(goal, held, plan, steers, max(room, 1))
+        found = _step(goal, held, plan, is_fitted, max(room, 1))
         entry = seen | {key: value for key, value in found._asdict().items() if key != "points"}
         history = [*(each for each in history if each["runs"] < entry["runs"]), entry]
         plan = replace(plan, history=tuple(history))

@@ -55,7 +55,7 @@ def run_campaign(
     -------
     xarray.Dataset
         ``inputs(run, input)``, a variable for each output, ``done(run)``, ``failure(run)``,
-        ``log(run)``, ``seconds(run)`` and ``purpose(run)``. A failed run has NaN for its outputs,
+        ``log(run)``, ``seconds(run)`` and ``purpose(run)``. A crashed run has NaN for its outputs,
         and brings a warning.
 
     Raises

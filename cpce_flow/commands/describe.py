@@ -66,7 +66,7 @@ def outputs_table(model: TableModel, moments: xr.Dataset | None = None) -> str:
         for n in shown
     ]
     table = text_table(["output", *columns], cells, words=1)
-    notes = ["The error is the mean squared error on held-out runs, over the output's variance."]
+    notes = ["The error is the mean squared error in cross-validation, over the output's variance."]
     if SOLVERS[model.fitted.settings.recipe.solver].is_bayesian and max(counts) > len(
         model.fitted.runs.x
     ):

@@ -82,7 +82,7 @@ def fit_files(
         folder.check_destination(destination)
     stored = read_campaign_store(Path(source))
     declared = _inputs(inputs_file, stored, ignore)
-    names, laws = list(declared.names) or None, declared.by_name
+    names, distributions = list(declared.names) or None, declared.by_name
     runs = read_runs(
         source,
         targets=target_columns(stored, targets) if stored else targets,
@@ -92,12 +92,12 @@ def fit_files(
         group=group or (),
         reading=reading,
         max_runs=MAX_RUNS,
-        labels=laws is None,
+        labels=distributions is None,
         categorical=declared.labels_by_name,
         wary=True,
-        constants=declared.constants if laws else None,
+        constants=declared.constants if distributions else None,
     )
-    if laws and (lacking := [name for name in laws if name not in runs.inputs.names]):
+    if lacking := [name for name in distributions or () if name not in runs.inputs.names]:
         warn_of_extras(lacking, runs.inputs.table.source)
         declared = declared.running(runs.inputs.names)
     origin, parts = Origin.of_runs(runs, reading, names or ()), [runs]
@@ -129,7 +129,7 @@ def fit_files(
     arranged, inputs = tables.read_runs(
         x,
         y.iloc[:, 0] if y.shape[1] == 1 else y,
-        declared if laws else None,
+        declared if distributions else None,
         groups=False if group is None else _groups(parts, calibration is not None),
         calibration=purpose == CALIBRATION if CALIBRATION in purpose else None,
         chosen=purpose == CHOSEN,
@@ -205,12 +205,12 @@ def _groups(parts: list[Runs], has_calibration: bool) -> np.ndarray | None:
     return numbers
 
 
-def _check_values(runs: Runs, laws: Mapping[str, Any] | None) -> None:
-    if laws:
+def _check_values(runs: Runs, distributions: Mapping[str, Any] | None) -> None:
+    if distributions:
         floors = np.array(
-            [0 if in_logarithm(law, free=False) else -np.inf for law in laws.values()]
+            [0 if in_logarithm(own, free=False) else -np.inf for own in distributions.values()]
         )
-        refuse_nonpositive(runs.inputs.table, runs.lines, runs.codes, list(laws), floors)
+        refuse_nonpositive(runs.inputs.table, runs.lines, runs.codes, list(distributions), floors)
     _point_to_duplicates(runs)
 
 

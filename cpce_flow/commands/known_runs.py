@@ -44,7 +44,7 @@ def read_known_runs(
     return complete_runs(files, roles, ignore)
 
 
-def read_held_back(
+def read_test_runs(
     model: TableModel,
     source: str,
     responses: str | None,

@@ -132,7 +132,7 @@ def refuse_nonpositive(
         raise InputError(
             f"{table.source}, {table.places([lines[row]])}: {names[n]!r} is {x[row, n]:g}, outside "
             f"the support of its distribution, whose logarithm ends at {floors[n]:g}. Mend the "
-            "value, give it to --missing if it marks a failed run, or fit with another "
+            "value, give it to --missing if it marks a crashed run, or fit with another "
             "distribution."
         )
 

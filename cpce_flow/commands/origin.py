@@ -62,7 +62,7 @@ class Origin:
         return cls([list(inputs), list(outputs)], made_up, header=named)
 
     def extend(self, reading: Reading) -> Reading:
-        """What marked a failed run in the fit marks one in later files too."""
+        """What marked a crashed run in the fit marks one in later files too."""
         return replace(reading, missing=(*self.missing, *reading.missing))
 
     def locate(

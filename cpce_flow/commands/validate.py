@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cpce_flow.commands.campaign_runs import count_chosen
-from cpce_flow.commands.known_runs import read_held_back
+from cpce_flow.commands.known_runs import read_test_runs
 from cpce_flow.commands.model import TableModel, warn_of_extrapolation
 from cpce_flow.commands.parallel import each_warning_once, in_order
 from cpce_flow.conformal.metrics import coverage_interval, covered, interval_score
@@ -37,7 +37,7 @@ def validate_files(
     """
     levels = check_levels(levels)
     model = TableModel.load(model_path, Answer.INTERVALS)
-    runs = read_held_back(model, source, responses, reading, model.optional, group or ())
+    runs = read_test_runs(model, source, responses, reading, model.optional, group or ())
     if chosen := count_chosen(source):
         warn(
             "undrawn-runs",

@@ -23,9 +23,9 @@ def declare_inputs(table: Mapping[str, Any], where: str) -> InputModel:
     if not isinstance(table, Mapping) or not table:
         raise InputError(f"{where} declares no input. Write a line such as: load = {_EXAMPLE}")
     constants, table = declared_constants(table), _without_constants(table) or table
-    laws = {name: _declare(name, entry, where) for name, entry in table.items()}
+    distributions = {name: _declare(name, entry, where) for name, entry in table.items()}
     try:
-        return InputModel.declared(laws, _correlation(table), constants)
+        return InputModel.declared(distributions, _correlation(table), constants)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 

@@ -105,9 +105,9 @@ def match_columns(table: Table, wanted: Sequence[str]) -> dict[str, int]:
                     f"{name!r}. Rename one of them."
                 )
             if columns and columns[0] in taken:
-                rival = next(other for other, n in found.items() if n == columns[0])
+                earlier = next(other for other, n in found.items() if n == columns[0])
                 raise InputError(
-                    f"{table.source}: {table.label(columns[0])} could be {rival!r} or {name!r}. "
+                    f"{table.source}: {table.label(columns[0])} could be {earlier!r} or {name!r}. "
                     "Give each its own column, under its exact name."
                 )
             if columns:

@@ -228,5 +228,5 @@ def refuse_unread(table: Table, columns: Sequence[int], rows: Rows, other_mend: 
     also = f", nor are {others:,} more cells below it" if others else ""
     raise InputError(
         f"{where}: {shown} is not a {kind}{also}. Write a plain number, or give "
-        f"{option('missing')} {shown} if it marks a failed run.{other_mend}"
+        f"{option('missing')} {shown} if it marks a crashed run.{other_mend}"
     )

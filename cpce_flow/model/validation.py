@@ -40,6 +40,11 @@ class Check:
     ranked: bool = False  # whether the intervals come from the errors on these same runs
     extrapolated: int = 0
 
+    @property
+    def where(self) -> str:
+        """How a sentence says that a number comes from this check."""
+        return f"{'in' if self.name == _NAME else 'on'} {self.name.lower()}"
+
     @cached_property
     def weights(self) -> np.ndarray:
         return 1 / np.bincount(self.groups)[self.groups]
@@ -71,7 +76,7 @@ class Check:
         return np.quantile(self.upper - self.lower, 0.5, axis=0, method="lower")
 
 
-_NAME = "Held-out runs"
+_NAME = "Cross-validation"
 # Up to this many runs or groups, each is a fold. With more, this many folds of at most this size
 # are tested.
 _ONE_BY_ONE, _FOLDS, _FOLD_SIZE = 30, 10, 50

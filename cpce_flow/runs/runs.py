@@ -167,7 +167,7 @@ def arrange(
         structure = find_structure(x[searched], y[searched], declared, discrete)
     if groups is False:
         structure = Structure(factors=structure.factors)
-    elif groups is None and _were_steered(x[searched], y[searched], structure):
+    elif groups is None and _are_a_trail(x[searched], y[searched], structure):
         structure = Structure(is_trail=True)
         chosen = searched if chosen is None else chosen | searched
     if structure.groups is not None or not validating.all():
@@ -185,7 +185,7 @@ def arrange(
     return replace(runs, x=x, y=y, structure=structure, chosen=chosen, places=places)
 
 
-def _were_steered(x: np.ndarray, y: np.ndarray, structure: Structure) -> bool:
+def _are_a_trail(x: np.ndarray, y: np.ndarray, structure: Structure) -> bool:
     """Whether the order of the runs, or that of their groups, is an optimiser's."""
     if not len(x) or structure.factors.is_grid:
         return False

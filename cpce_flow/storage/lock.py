@@ -42,15 +42,15 @@ def locked(root: Path, say: Callable[[str], None] = lambda _: None) -> Iterator[
     """Holds the store, which is made if need be, and gives the lease that each write needs."""
     for tries_left in itertools.count(2, -1):
         with _lease(root) as own:
-            rival = _living_rival(own, say)
-            if rival is None:
+            other = _other_living_lease(own, say)
+            if other is None:
                 yield own
                 return
         # Two runs that start together see each other, and both step back.
         time.sleep(random.uniform(0.05, 0.5))
-        if not tries_left or modified(rival) is not None:
+        if not tries_left or modified(other) is not None:
             raise InputError(
-                f"{root} is in use by {_owner(rival)}. Wait for that run to end, or stop it. "
+                f"{root} is in use by {_owner(other)}. Wait for that run to end, or stop it. "
                 f"`cpce status {root}` shows how far it is."
             )
 
@@ -108,7 +108,7 @@ def _lease(root: Path) -> Iterator[Path]:
             _end(own)
 
 
-def _living_rival(own: Path, say: Callable[[str], None]) -> Path | None:
+def _other_living_lease(own: Path, say: Callable[[str], None]) -> Path | None:
     for lease in _leases(own.parent):
         if lease == own:
             continue

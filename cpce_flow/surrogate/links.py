@@ -74,9 +74,9 @@ LINKS: dict[str, type[Transform]] = {"Unbounded": Unbounded, "Bounded": Bounded}
 
 
 def likeliest_link(
-    coordinates: np.ndarray, y: np.ndarray, rival: Transform
+    coordinates: np.ndarray, y: np.ndarray, baseline: Transform
 ) -> tuple[Transform, float]:
-    """The link that makes `y` the smoothest function, and its log-likelihood over the `rival`'s.
+    """The link that makes `y` the smoothest function, and its log-likelihood over `baseline`.
 
     `coordinates` holds the inputs with unit variance, in shape (runs, inputs).
     """
@@ -105,7 +105,7 @@ def likeliest_link(
         link = Unbounded(low + span * float(origins(place)), span * float(np.exp(unit)))
         z = link.apply(y)
         link = link.with_cap(float(np.abs(z).max() + _HEADROOM * np.ptp(z)))
-    others = np.array([each.apply(y[rows]) for each in (IDENTITY, rival)])
+    others = np.array([each.apply(y[rows]) for each in (IDENTITY, baseline)])
     return link, (max(first, second) - float(likelihood(others).max())) / len(rows)
 
 

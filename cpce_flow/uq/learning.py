@@ -46,7 +46,7 @@ CANDIDATES = 768
 _WIDENING = 2.0
 # The draws can tell about this many runs apart. Any further runs of a batch fill the space.
 _GREEDY = 32
-# If the doubt sits at fewer points than this, the next likeliest ones join them.
+# If the uncertainty sits at fewer points than this, the next likeliest ones join them.
 _FEWEST_POINTS = 8
 
 
@@ -62,7 +62,7 @@ def next_runs(model: Model, count: int, given: Given) -> np.ndarray:
             "are inferred from the old ones. Chosen runs would distort those: declare the "
             "distributions before you fit again.",
         )
-    plan, size = steering_plan(request.own_scenario), max(CANDIDATES, 2 * count)
+    plan, size = acquisition_plan(request.own_scenario), max(CANDIDATES, 2 * count)
     with progress("next runs", 1):
         if not request.is_by_output:
             system = System.of(request.modes.values(), request.scope)
@@ -84,7 +84,7 @@ def as_table(x: np.ndarray, inputs: InputModel) -> np.ndarray | pd.DataFrame:
     return table if inputs.named else table.to_numpy()
 
 
-def steering_plan(scenario: Scenario) -> Plan:
+def acquisition_plan(scenario: Scenario) -> Plan:
     return replace(make_plan(scenario, 1), variants=())
 
 
@@ -161,7 +161,7 @@ def near_threshold(
     if plan.crashes is not None:
         zones.append((plan.crashes, sample.drawn_masses * failing.mean(axis=1)))
     for zone, stakes in zones:
-        # Only doubt about the chance counts, since no run can remove what strikes at random.
+        # Only uncertainty about the chance counts, since no run removes what strikes at random.
         masses = stakes * special.ndtr(zone.depths(sample.x, range(DRAWS))).var(axis=1)
         size = float(masses.sum() / probability)
         yield Acquisition(partial(_zone_errors, zone), resampled(sample.x, masses, count), size)
@@ -170,9 +170,9 @@ def near_threshold(
 def near_failure(
     system: System, tails: Sequence[tuple[Condition, Tail]], size: int
 ) -> list[Acquisition]:
-    """Those of the branches of these conditions that are most in doubt.
+    """Those of the branches of these conditions that are most uncertain.
 
-    A point's doubt counts only where no other branch fails there anyway.
+    A point's uncertainty counts only where no other branch fails there anyway.
     """
     stakes = []
     for condition, tail in tails:

@@ -1,4 +1,4 @@
-"""Held-out predictions and intervals, against refits by hand."""
+"""Cross-validated predictions and intervals, against refits by hand."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from tests.problems import SYMMETRIC, points, wavy
 pytestmark = pytest.mark.filterwarnings("ignore::cpce_flow.errors.CpceWarning")
 
 
-def held_out(estimator, levels):
+def cross_validated(estimator, levels):
     return cross_validate(estimator._model, levels)
 
 
@@ -38,7 +38,7 @@ def test_an_interval_comes_from_the_errors_of_the_other_groups(size, transform):
             for g, at in zip(groups, X, strict=True)
         ]
     )
-    check = held_out(model, [0.5])
+    check = cross_validated(model, [0.5])
     for run, group in enumerate(groups):
         others = np.sort((fitted - centres)[groups != group])
         # Beyond each bound lies a quarter of all groups, 6 runs, of which one is the run's own.
@@ -53,14 +53,14 @@ def test_an_interval_comes_from_the_errors_of_the_other_groups(size, transform):
 def test_a_runs_own_score_gives_it_no_bound():
     model = ConformalPCE(**LINEAR, method="jackknife+").fit(X[:19], Y[:19])
     assert np.isfinite(model.predict_interval(X).upper).all()
-    check = held_out(model, [0.9, 0.5])
+    check = cross_validated(model, [0.9, 0.5])
     assert np.isinf(check.upper).all()
     assert check.bounded.tolist() == [False, True]
 
 
 def test_the_default_predicts_as_a_fit_without_the_run_does():
     x, y = X[:12], np.exp(3 * Y[:12])
-    check = held_out(ConformalPCE([SYMMETRIC] * 2).fit(x, y), [0.6])
+    check = cross_validated(ConformalPCE([SYMMETRIC] * 2).fit(x, y), [0.6])
     for run in 0, 7:
         alone = ConformalPCE([SYMMETRIC] * 2).fit(np.delete(x, run, 0), np.delete(y, run))
         assert check.prediction[run, 0] == pytest.approx(alone.predict(x[[run]])[0], rel=1e-3)
@@ -81,7 +81,7 @@ def test_each_error_is_matched_with_its_own_run(settings, calibration):
     x = points(307, 2, 1)
     y = np.c_[np.ones(307), wavy(x)]
     model = ConformalPCE(**settings).fit(x, y, calibration=calibration)
-    check, kept = held_out(model, [0.9]), model._model.outputs.each[1].predictor
+    check, kept = cross_validated(model, [0.9]), model._model.outputs.each[1].predictor
     assert len(check.x) < 307
     np.testing.assert_allclose(check.truth[:, 1], wavy(check.x))
     np.testing.assert_allclose(check.errors[:, 1], kept.errors, atol=1e-9)
@@ -99,7 +99,10 @@ def test_a_method_that_keeps_no_errors_is_calibrated_without_the_run(method):
         settings = {"degree": 2, "method": method, "grid_points": 5, "resamples": 9}
         return ConformalPCE([SYMMETRIC] * 2, **settings).fit(X[rows], Y[rows])
 
-    check, expected = held_out(fit(slice(14)), [0.6]), fit(slice(13)).predict_interval(X[[13]], 0.6)
+    check, expected = (
+        cross_validated(fit(slice(14)), [0.6]),
+        fit(slice(13)).predict_interval(X[[13]], 0.6),
+    )
     assert not check.ranked
     for name in "prediction", "lower", "upper":
         assert getattr(check, name)[13, 0] == pytest.approx(expected[name].item())
@@ -109,7 +112,7 @@ def test_a_method_that_keeps_no_errors_is_calibrated_without_the_run(method):
 def test_coarse_runs_serve_the_fits_without_a_run_too(method):
     coarse = points(60, 2, 5), 0.9 * wavy(points(60, 2, 5))
     model = ConformalPCE([SYMMETRIC] * 2, method=method, resamples=2)
-    check = held_out(model.fit(X[:8], Y[:8], coarse=coarse), [0.3])
+    check = cross_validated(model.fit(X[:8], Y[:8], coarse=coarse), [0.3])
     expected = model.fit(X[:7], Y[:7], coarse=coarse).predict(X[[7]])
     assert check.prediction[7] == pytest.approx(expected, rel=1e-3)
     assert check.prediction[7] != pytest.approx(model.fit(X[:7], Y[:7]).predict(X[[7]]), rel=1e-2)
@@ -127,5 +130,5 @@ def test_of_very_many_outputs_some_are_examined_and_predict_as_before():
     np.testing.assert_allclose(narrow.predict_interval(X, 0.6).upper, whole.upper)
     (curve,) = find_curves(narrow._model)
     assert np.array_equal(curve.positions, columns + 1)
-    errors = held_out(narrow, [0.6]).typical_errors
+    errors = cross_validated(narrow, [0.6]).typical_errors
     np.testing.assert_allclose(errors**2 / y.var(axis=0)[columns], narrow._model.outputs.cv_errors)

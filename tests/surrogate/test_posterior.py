@@ -29,7 +29,7 @@ def variances(posterior, known, new):
     return np.sum(np.linalg.solve(triangle.T, wanted.T) ** 2, axis=0)
 
 
-def test_held_out_variances_are_those_of_refits(case):
+def test_cross_validated_variances_are_those_of_refits(case):
     x, groups, posterior = case
     for group in 0, groups.max():
         expected = 1 + variances(posterior, x[groups != group], x[groups == group])

@@ -24,14 +24,15 @@ class Space:
     """The inputs to draw. The value of a categorical one is its label's place in the list."""
 
     def __init__(self, inputs: InputModel, where: object) -> None:
-        if (laws := inputs.by_name) is None:
+        if (distributions := inputs.by_name) is None:
             raise InputError(
                 f"{where} only names the inputs. Give each a distribution, such as: "
                 'load = { law = "normal", mean = 1.0, std = 0.1 }'
             )
-        self.laws, self.names, self.correlation = laws, list(laws), inputs.correlation
+        self.distributions, self.names = distributions, list(distributions)
+        self.correlation = inputs.correlation
         self.labels = inputs.labels_by_name
-        lists = {n: declaration_of(law).get("values", ()) for n, law in self.laws.items()}
+        lists = {n: declaration_of(own).get("values", ()) for n, own in distributions.items()}
         self.words = {name: [*map(_word, lists[name])] for name in self.labels}
         self.discrete = {name for name, each in lists.items() if each}
         self.counts = {
@@ -44,7 +45,8 @@ class Space:
         if design == "lhs" and rows.start:
             size, seed = len(rows), [*seed, 0, 0, rows.start]
         rng = np.random.default_rng(list(seed))
-        points = sample(design, self.laws.values(), size, rng, self.correlation)[-len(rows) :]
+        points = sample(design, self.distributions.values(), size, rng, self.correlation)
+        points = points[-len(rows) :]
         if not (finite := np.isfinite(points).all(axis=0)).all():
             raise InputError(
                 f"The distribution of {self.names[finite.argmin()]!r} gives infinite values."
@@ -52,7 +54,7 @@ class Space:
         return shortened(points)
 
     def median(self) -> np.ndarray:
-        return shortened(np.array([[law.ppf(0.5) for law in self.laws.values()]]))[0]
+        return shortened(np.array([[own.ppf(0.5) for own in self.distributions.values()]]))[0]
 
     def texts(self, point: np.ndarray) -> dict[str, str]:
         """The values by name. Only whole-numbered inputs drop the point, which Fortran needs."""
@@ -74,17 +76,17 @@ class Space:
         named = dict(zip(self.names, columns, strict=True))
         rows = code_labels(table, named, rows.select(columns), self.labels)
         refuse_unread(table, columns, rows)
-        for (name, law), values in zip(self.laws.items(), rows.values.T, strict=True):
+        for (name, own), values in zip(self.distributions.items(), rows.values.T, strict=True):
             faults = {
                 "has no value": np.isnan(values),
                 "must be above 0 under its distribution": (values <= 0)
-                & in_logarithm(law, free=False),
+                & in_logarithm(own, free=False),
             }
             for fault, wrong in faults.items():
                 if wrong.any():
                     where = f"{table.source}, {table.places(rows.lines[wrong])}"
                     raise InputError(f"{where}: {name!r} {fault}. Mend that, or remove the row.")
-            lower, upper = law.support()
+            lower, upper = own.support()
             if (outside := (values < lower) | (values > upper)).any():
                 warn(
                     "outside-support",

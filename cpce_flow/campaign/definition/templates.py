@@ -205,8 +205,8 @@ class Filling:
         for each in self.placeholders.values():
             if each.form or each.expression:
                 self._written(each, values)
-            law = self.space.laws.get(each.name or "")
-            is_positive = law and in_logarithm(law, free=False)
+            distribution = self.space.distributions.get(each.name or "")
+            is_positive = distribution and in_logarithm(distribution, free=False)
             if each.form and is_positive and min(values[each.name or ""], default=1) <= 0:
                 raise InputError(
                     f"{each} rounds a positive input to 0. Write a format such as .6e."
@@ -222,7 +222,8 @@ class Filling:
             written = np.array([*map(float, self._written(each, values))])
             error = np.abs(written - exact).max()
             is_erased = not np.ptp(written) and (np.ptp(exact) or (error and not written[0]))
-            if error and each.name in self.space.laws and is_fixed(self.space.laws[each.name]):
+            distribution = self.space.distributions.get(each.name or "")
+            if error and distribution and is_fixed(distribution):
                 raise InputError(
                     f"{each} writes the fixed value {exact[0]} as {written[0]}. Give it more "
                     "digits, or round its nominal value in the same way."

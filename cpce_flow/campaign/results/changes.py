@@ -28,8 +28,8 @@ def changes_of_inputs(stored: StoredRuns, campaign: Campaign) -> list[str]:
     before, space = stored.inputs, campaign.space
     if (names := list(before.names)) != space.names:
         return [*found, f"the inputs were {_shown(names)}, and are {_shown(space.names)}"]
-    for name, law in (before.by_name or {}).items():
-        if distribution_record(law) != distribution_record(space.laws[name]):
+    for name, distribution in (before.by_name or {}).items():
+        if distribution_record(distribution) != distribution_record(space.distributions[name]):
             found.append(f"the distribution of {_changed(name, old['inputs'], new['inputs'])}")
     was, now = (
         each.rank_correlation.tolist() if each.is_correlated else None

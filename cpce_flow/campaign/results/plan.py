@@ -59,7 +59,7 @@ class Plan:
     ) -> "Plan":
         """With so many drawn runs. Of those from `begun` on, any that are too many are dropped.
 
-        Runs that are drawn after others were chosen have steered nothing, and so can calibrate.
+        Runs that are drawn after others were chosen had no part in that, and so can calibrate.
         """
         drawn, end = self.origins.count(RUNS), len(self)
         if runs <= drawn:

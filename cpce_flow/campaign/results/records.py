@@ -59,7 +59,7 @@ class Record:
     seconds: float
     crash: str = ""  # Why the simulator failed
     unread: str = ""  # Or else why its results do not count
-    log: str = ""  # The end of what a failed run printed
+    log: str = ""  # The end of what a crashed run printed
     read_by: str = ""  # The digest of what was wanted of it
     found: dict[str, Found] = field(default_factory=dict)  # By the digest of each output
     rejected: dict[str, str] = field(default_factory=dict)  # What each `reject` has matched

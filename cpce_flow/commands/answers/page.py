@@ -1,4 +1,4 @@
-"""From a saved model, its specifications and any runs that were held back, to its page."""
+"""From a saved model, its specifications and any test runs, to its page."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ import numpy as np
 from cpce_flow.commands.answers.infer import read_measurements
 from cpce_flow.commands.answers.onward import onward_commands
 from cpce_flow.commands.answers.question import Flags, read_probability, with_goal
-from cpce_flow.commands.known_runs import read_held_back
+from cpce_flow.commands.known_runs import read_test_runs
 from cpce_flow.commands.model import TableModel, warn_of_extrapolation
 from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.commands.validate import find_groups
@@ -81,9 +81,11 @@ def report_model(
         targets = read_targets(wanted, list(request.modes))
         prepare_destinations(path, "model", output, figures)
         columns = examined_columns(whole.fitted, threshold.output if threshold else None)
-        model, held_back = TableModel(whole.fitted.select(columns.tolist())), None
+        model, test_runs = TableModel(whole.fitted.select(columns.tolist())), None
         if runs is not None:
-            held_back = _held_back(whole, model, columns, runs, responses, flags.reading, level)
+            test_runs = _check_on_test_runs(
+                whole, model, columns, runs, responses, flags.reading, level
+            )
         tests = measured and read_measurements(
             whole, measured, error, flags.reading, read, for_report=True
         )
@@ -98,7 +100,7 @@ def report_model(
             commands = onward_commands(path, flags, given, request, targets, has_ranges)
             design = Design(answers, targets, commands, goal if is_chosen else {})
         found = examine(
-            model.fitted, len(whole.outputs), level, threshold, held_back, goal, answers
+            model.fitted, len(whole.outputs), level, threshold, test_runs, goal, answers
         )
         name, notes = path.resolve().name.removesuffix(".zarr"), [*map(str, kept_warnings())]
         write_report(found, design, posterior, name, title, notes, output, figures, say)
@@ -127,7 +129,7 @@ def _at(nominal: Mapping[str, float], model: TableModel, given: Given) -> Given:
     return given._replace(inputs={name: at_nominal(own[name], v) for name, v in nominal.items()})
 
 
-def _held_back(
+def _check_on_test_runs(
     whole: TableModel,
     model: TableModel,
     columns: np.ndarray,
@@ -137,7 +139,7 @@ def _held_back(
     level: float,
 ) -> Check:
     """`model` has only those `columns` of the `whole` one's outputs."""
-    runs = read_held_back(whole, source, responses, reading, whole.constants)
+    runs = read_test_runs(whole, source, responses, reading, whole.constants)
     table, truth = runs.inputs.table, runs.y.to_numpy()[:, columns]
     x = model.points(table, runs.inputs.names, Rows(runs.lines, runs.codes, ())).values
     seen = {row.tobytes() for row in model.runs}
@@ -151,7 +153,7 @@ def _held_back(
         warn(
             "seen-runs",
             f"{table.source}: the model was fitted to {np.sum(~new):,} of these {len(new):,} runs. "
-            f"Only the other {new.sum():,} count as held back.",
+            f"Only the other {new.sum():,} count as test runs.",
         )
     declared = None if runs.groups is None else runs.groups[new]
     groups = find_groups(model, x[new], truth[new], declared)
@@ -175,7 +177,7 @@ def _judged(
         inside[:, block] = covered(found.lower, found.upper, truth[block, None]).swapaxes(0, 1)
     bounded = np.array([not model.shortfall(each) for each in levels])
     return Check(
-        "Held-back runs",
+        "Test runs",
         rows.values,
         truth,
         prediction,

@@ -65,9 +65,9 @@ def read_among_text(source: str, lines: Sequence[Line], reading: Reading) -> Tab
         return None
     largest, *others = sorted(families, key=sizes.__getitem__, reverse=True)
     sections, first = families[largest], families[largest][0]
-    rivals = [families[n][0] for n in others if sizes[n] > sizes[largest] / 2]
-    if rivals := [each for each in rivals if each.shape.is_plain]:
-        starts = sorted(each.rows[0][0] for each in (first, *rivals))
+    alike = [families[n][0] for n in others if sizes[n] > sizes[largest] / 2]
+    if alike := [each for each in alike if each.shape.is_plain]:
+        starts = sorted(each.rows[0][0] for each in (first, *alike))
         raise InputError(
             f"{source} holds several tables, on lines {listed([*map(str, starts)])}. Keep the one "
             "with the runs."

@@ -154,7 +154,7 @@ def _first_table(sample: Sample) -> Layout | None:
         start, header = levels
     elif found := _find_header(sample, start):
         index, header = found
-        upper = _rival_header(sample, index)
+        upper = _other_header(sample, index)
         between = [n for n in sample.numbers if index < n < start]
         start = next((n for n in between if not _describes_names(records[n][1])), start)
     elif _is_default_header(sample, start):
@@ -175,15 +175,15 @@ def _first_table(sample: Sample) -> Layout | None:
     return layout if headings else replace(layout, upper=upper)
 
 
-def _rival_header(sample: Sample, index: int) -> int | None:
+def _other_header(sample: Sample, index: int) -> int | None:
     """The line just above the header, if it too has a different name for each column."""
     if index - 1 not in sample.numbers or len(sample.columns) < 2:
         return None
     names = [*filter(None, sample.names(index - 1) or ())]
-    is_rival = len(set(names)) == len(names) > 1 and not any(map(readings, names))
+    is_header = len(set(names)) == len(names) > 1 and not any(map(readings, names))
     words = " ".join(names).split()
     is_sentence = len(words) > 1.5 * len(names) and " ".join(words).capitalize() == " ".join(words)
-    return sample.records[index - 1][0] if is_rival and not is_sentence else None
+    return sample.records[index - 1][0] if is_header and not is_sentence else None
 
 
 def _start_without_header(sample: Sample, start: int) -> tuple[int, Record | None]:

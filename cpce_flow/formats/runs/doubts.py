@@ -95,6 +95,6 @@ def warn_of_codes(part: Part, keep: np.ndarray) -> None:
         warn(
             "suspect-values",
             f"{part.table.source}: {shown} in {listed([part.names[n] for n in columns], repr, 10)} "
-            f"({where}) looks like the code of a failed run, but is used as a number. "
+            f"({where}) looks like the code of a crashed run, but is used as a number. "
             f"To leave such rows out, give {option('missing')} {shown}.",
         )

@@ -81,19 +81,19 @@ def _weigh(file: Candidates, usual: int, last: int, wary: bool) -> int:
         )
         return named[0]
     file.guessed = named != [usual]
-    rival = max(lead, key=lead.__getitem__) if wary else next(iter(lead))
+    runner_up = max(lead, key=lead.__getitem__) if wary else next(iter(lead))
     if others := [n for n in sure if n != usual]:
-        rival, is_doubtful = others[0], True
+        runner_up, is_doubtful = others[0], True
     elif named == [usual]:
-        is_doubtful = not sure and lead[rival] > _OVERWHELMING
+        is_doubtful = not sure and lead[runner_up] > _OVERWHELMING
     else:
-        is_doubtful = lead[rival] > (-_CLEAR if wary else _OVERWHELMING)
+        is_doubtful = lead[runner_up] > (-_CLEAR if wary else _OVERWHELMING)
     if is_doubtful:
         warn(
             "column-role",
             f"{table.source}: {table.label(usual)} is taken for the output only because it is "
-            f"{place}. It could be {table.label(rival)}"
-            + ", which depends more on the other columns" * bool(lead[rival] > _CLEAR)
+            f"{place}. It could be {table.label(runner_up)}"
+            + ", which depends more on the other columns" * bool(lead[runner_up] > _CLEAR)
             + f". Name the output with {option('target')}.",
         )
     return usual

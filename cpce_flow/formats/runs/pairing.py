@@ -162,7 +162,7 @@ def _in_order(runs: File, responses: File) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(
             f"{runs[0].source} has {counted(here, 'row')} and {responses[0].source} has "
             f"{there:,}. They are paired row by row, unless both have a column of ids under the "
-            "same name. Add one, or write NaN for a failed run, and start a header of numbers "
+            "same name. Add one, or write NaN for a crashed run, and start a header of numbers "
             "with #."
         )
     return np.arange(here), np.arange(there)

@@ -1,4 +1,4 @@
-"""Tell measurements from row ids, labels, totals and codes for a failed run."""
+"""Tell measurements from row ids, labels, totals and codes for a crashed run."""
 
 import re
 
@@ -135,7 +135,7 @@ def is_one_failure_code(values: np.ndarray) -> bool:
 
 
 def suspicious_value(values: np.ndarray) -> float | None:
-    """A value that looks like a code for a failed run, and lies far from all the others."""
+    """A value that looks like a code for a crashed run, and lies far from all the others."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     for end in (0, -1)[: len(distinct)]:
         value, others = float(distinct[end]), np.delete(distinct, end)

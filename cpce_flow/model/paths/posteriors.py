@@ -107,10 +107,12 @@ def fit_posteriors(
     return Posteriors(overall, is_default, near_limits, plain)
 
 
-def _link(coordinates: np.ndarray, y: np.ndarray, rows: np.ndarray, rival: Transform) -> Transform:
+def _link(
+    coordinates: np.ndarray, y: np.ndarray, rows: np.ndarray, baseline: Transform
+) -> Transform:
     if len(np.unique(y[rows])) < _FEWEST_FOR_LINK or not coordinates.size:
         return IDENTITY
-    link, gain = likeliest_link(coordinates[rows], y[rows], rival)
+    link, gain = likeliest_link(coordinates[rows], y[rows], baseline)
     return link if gain > _LINK_GAIN else IDENTITY
 
 

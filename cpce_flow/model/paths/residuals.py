@@ -158,10 +158,10 @@ def error_sizes(
     squares = np.sort(np.where(sizes > 0, totals / np.maximum(sizes, 1), np.nan), axis=0).T
     known, counts = ~np.isnan(squares), np.count_nonzero(sizes, axis=0)[:, None]
     shares, (kinds, kind) = (rng.permutation(pairs) + 0.5) / pairs, np.unique_inverse(counts[:, 0])
-    doubts = (kinds[:, None] / scipy.stats.chi2.ppf(shares, kinds[:, None]))[kind]
+    inflations = (kinds[:, None] / scipy.stats.chi2.ppf(shares, kinds[:, None]))[kind]
     shifts, tilts, orders, others = mixed_normals(mixing, (4, pairs), rng).swapaxes(0, 1)
     weights = rng.exponential(size=(squares.shape[1], pairs))
-    stretches = np.sqrt(np.nan_to_num(squares) @ weights / (known @ weights) * doubts)
+    stretches = np.sqrt(np.nan_to_num(squares) @ weights / (known @ weights) * inflations)
     if mixing.shape[1] > 1:
         # Two outputs have their large errors in the same draws only as far as they are dependent.
         stretches = np.take_along_axis(np.sort(stretches), np.abs(orders).argsort().argsort(), 1)

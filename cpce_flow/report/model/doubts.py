@@ -12,8 +12,8 @@ _FALSE_ALARMS = 0.01  # that sound intervals are said to miss too often, for any
 _MANY_GAPS, _UNSEEN = 12, (0.1, 0.5)
 
 
-def held_out_errors(found: Findings) -> np.ndarray:
-    return found.held_out.typical_errors / found.deviations
+def cross_validated_errors(found: Findings) -> np.ndarray:
+    return found.cross_validated.typical_errors / found.deviations
 
 
 def worst_first(found: Findings, mask: np.ndarray) -> str:
@@ -23,8 +23,8 @@ def worst_first(found: Findings, mask: np.ndarray) -> str:
 
 
 def are_strangers(found: Findings) -> bool:
-    """Whether most held-back runs are extrapolated, at thrice the rate of points like the runs."""
-    if (check := found.held_back) is None or len(check.x) < FEW_RUNS:
+    """Whether most test runs are extrapolated, at thrice the rate of points like the runs."""
+    if (check := found.test_runs) is None or len(check.x) < FEW_RUNS:
         return False
     n_runs, n_inputs = found.fitted.runs.x.shape
     return check.extrapolated / len(check.x) > max(0.5, 1 - np.exp(-6 * n_inputs / (n_runs + 1)))
@@ -41,8 +41,8 @@ def refuted(found: Findings) -> np.ndarray:
     for check in found.checks:
         if not check.ranked:
             level = check.levels[0]
-            law = stats.betabinom(check.n_groups, level * ranks, (1 - level) * ranks)
-            chances = law.cdf(np.ceil(check.coverage * check.n_groups - 1e-9))
+            distribution = stats.betabinom(check.n_groups, level * ranks, (1 - level) * ranks)
+            chances = distribution.cdf(np.ceil(check.coverage * check.n_groups - 1e-9))
             missing |= chances < _FALSE_ALARMS / len(missing)
     return missing & found.varies
 

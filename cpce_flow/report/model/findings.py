@@ -38,8 +38,8 @@ class Findings:
     n_outputs: int  # of the whole model
     level: float
     threshold: PageThreshold | None
-    held_out: Check
-    held_back: Check | None
+    cross_validated: Check
+    test_runs: Check | None
     statistics: xr.Dataset | None  # of `propagate`, always with the dimension `output`
     refusal: str  # why there are none
     goal: dict[str, Any]  # of the campaign that chose the runs, if one did
@@ -96,7 +96,7 @@ class Findings:
 
     @property
     def checks(self) -> list[Check]:
-        return [self.held_out, *filter(None, [self.held_back])]
+        return [self.cross_validated, *filter(None, [self.test_runs])]
 
     @cached_property
     def varies(self) -> np.ndarray:
@@ -106,7 +106,7 @@ class Findings:
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """Of each output among the runs, or else among those held back. A constant's is 1."""
+        """Of each output among the runs, or else among the test runs. A constant's is 1."""
         own, last = self.fitted.runs.y, np.vstack([self.fitted.runs.y, self.checks[-1].truth])
         found = np.where(np.ptp(own, axis=0), own.std(axis=0), last.std(axis=0))
         return np.where(self.varies, found, 1.0)
@@ -114,18 +114,18 @@ class Findings:
     @cached_property
     def errors(self) -> dict[str, np.ndarray]:
         """The typical error of each output, in its units, by where it was found."""
-        found = {f"on {check.name.lower()}": check.typical_errors for check in self.checks}
+        found = {check.where: check.typical_errors for check in self.checks}
         if self.is_bare_grid:
             between = np.sqrt(np.mean(self._margins(_ONE_DEVIATION) ** 2, axis=0))
             found["between the factor levels, by estimate"] = np.hypot(
-                between, self.held_out.typical_errors
+                between, self.cross_validated.typical_errors
             )
         return found
 
     @property
     def is_bare_grid(self) -> bool:
-        """Whether no run, held back or not, shows what happens between the factor levels."""
-        return self.fitted.runs.structure.factors.is_grid and self.held_back is None
+        """Whether no run, not even a test run, shows what happens between the factor levels."""
+        return self.fitted.runs.structure.factors.is_grid and self.test_runs is None
 
     @cached_property
     def widths(self) -> tuple[str, np.ndarray]:
@@ -135,7 +135,7 @@ class Findings:
             return "between the factor levels", check.widths + 2 * np.median(
                 self._margins(self.level), 0
             )
-        return f"on {check.name.lower()}", check.widths
+        return check.where, check.widths
 
     def _margins(self, level: float) -> np.ndarray:
         """What intervals gain on each side at points all over a grid's box."""
@@ -247,7 +247,7 @@ def examine(
     n_outputs: int,
     level: float,
     threshold: PageThreshold | None,
-    held_back: Check | None,
+    test_runs: Check | None,
     goal: dict[str, Any],
     answers: Answers | None = None,
 ) -> Findings:
@@ -264,7 +264,7 @@ def examine(
             warn("report", refusal := f"There are no statistics. {error}")
     if statistics is not None and "output" not in statistics.dims:
         statistics = statistics.expand_dims("output")
-    own = cross_validate(fitted, checked_levels(_held_out_level(fitted, level)))
+    own = cross_validate(fitted, checked_levels(_cross_validated_level(fitted, level)))
     said = (*kept_warnings(), *(answers.warnings if answers else ()))
     is_contradicted = any(each.code == "contradicted-bar" for each in said)
     return Findings(
@@ -273,7 +273,7 @@ def examine(
         level,
         threshold,
         own,
-        held_back,
+        test_runs,
         statistics,
         refusal,
         goal,
@@ -282,7 +282,7 @@ def examine(
     )
 
 
-def _held_out_level(fitted: Model, level: float) -> float:
+def _cross_validated_level(fitted: Model, level: float) -> float:
     """A little lower, if the runs suffice for the level only when none is set aside."""
     ranking = fitted.outputs.predictor.ranking
     if ranking.scores_needed(level) != ranking.n_scores:

@@ -163,7 +163,7 @@ def _table(found: Findings) -> tuple[list[str], list[_Line]]:
         cells = [
             number(found.relative_errors[j] * found.deviations[j], 2),
             number(found.widths[1][j], 2).replace("inf", "∞"),
-            *([percentage(check.coverage[j])] if found.held_back else []),
+            *([percentage(check.coverage[j])] if found.test_runs else []),
         ]
         each = (found.bars(kind, j) for kind in kinds.values())
         bars = [None if np.isnan(bar).all() else with_bar(*bar) for bar in each]
@@ -174,16 +174,17 @@ def _table(found: Findings) -> tuple[list[str], list[_Line]]:
 
 def _inputs(found: Findings) -> Iterator[tuple[str, str, str]]:
     """Each one's name, its range among the runs, and its distribution."""
-    inputs, laws = found.fitted.inputs, found.fitted.inputs.distributions
+    inputs, declared = found.fitted.inputs, found.fitted.inputs.distributions
     for k, (name, (low, high)) in enumerate(
         zip(inputs.names, found.fitted.region.seen.T, strict=True)
     ):
-        labels, law = inputs.labels.get(k), "inferred from the runs"
-        if laws and labels:
-            law = "categorical"
-        elif laws:
-            family = _FAMILIES.get(laws[k].dist.name, laws[k].dist.name)
-            law = f"{family}: mean {laws[k].mean():.4g}, standard deviation {laws[k].std():.4g}"
+        labels, about = inputs.labels.get(k), "inferred from the runs"
+        if declared and labels:
+            about = "categorical"
+        elif declared:
+            family = _FAMILIES.get(declared[k].dist.name, declared[k].dist.name)
+            mean, deviation = declared[k].mean(), declared[k].std()
+            about = f"{family}: mean {mean:.4g}, standard deviation {deviation:.4g}"
         run = [labels[int(code)] for code in np.unique(found.fitted.runs.x[:, k])] if labels else []
-        name = titled(name, unit_of(laws[k]) if laws else "")
-        yield name, ", ".join(run) or f"{low:.5g}" + f" to {high:.5g}" * bool(high > low), law
+        name = titled(name, unit_of(declared[k]) if declared else "")
+        yield name, ", ".join(run) or f"{low:.5g}" + f" to {high:.5g}" * bool(high > low), about

@@ -9,7 +9,7 @@ from cpce_flow.errors import counted
 from cpce_flow.report.model.doubts import (
     FEW_RUNS,
     are_strangers,
-    held_out_errors,
+    cross_validated_errors,
     refuted,
     unseen_inputs,
     worst_first,
@@ -43,10 +43,10 @@ def helpful_steps(found: Findings, uses: list[Use]) -> Iterator[str]:
             "Make runs near the threshold: cpce suggest chooses them. Chosen runs void the "
             "guarantee, so end with fresh random runs for --calibration."
         )
-    if found.held_back is None:
+    if found.test_runs is None:
         yield "Check it on fresh runs, drawn like the points of interest (cpce report --runs)."
     elif refuted(found).any() or found.relative_errors.max() >= GRADES["accurate"]:
-        yield "Add the held-back runs to the fit."
+        yield "Add the test runs to the fit."
 
 
 def _mend_intervals(found: Findings) -> Iterator[str]:
@@ -65,18 +65,22 @@ def _mend_intervals(found: Findings) -> Iterator[str]:
         )
     elif refuted(found).any() or are_strangers(found):
         yield (
-            "Find out how the held-back runs differ from the others: in their range, their "
+            "Find out how the test runs differ from the others: in their range, their "
             "distribution or the simulator's version. Then fit to runs like them."
         )
 
 
 def _mend_predictions(found: Findings) -> Iterator[str]:
-    fitted, check, weak = found.fitted, found.held_out, found.relative_errors >= GRADES["accurate"]
+    fitted, check, weak = (
+        found.fitted,
+        found.cross_validated,
+        found.relative_errors >= GRADES["accurate"],
+    )
     if not weak.any():
         return
     worst = int(np.argmax(found.relative_errors))
     which = f" for {worst_first(found, found.grades == found.grades[worst])}" * (len(weak) > 1)
-    squares, own = check.errors[:, worst] ** 2, held_out_errors(found)[worst]
+    squares, own = check.errors[:, worst] ** 2, cross_validated_errors(found)[worst]
     if (
         own >= GRADES["accurate"]
         and len(squares) >= FEW_RUNS
@@ -93,7 +97,7 @@ def _mend_predictions(found: Findings) -> Iterator[str]:
     if found.grades[worst] == "poor" and own >= GRADES["rough"] and len(fitted.runs.x) >= FEW_RUNS:
         yield (
             f"Find out why the inputs explain so little{which}. Look for a missing input, for rows "
-            "that do not match, for failed runs and for noise in the simulator. If all is well, "
+            "that do not match, for crashed runs and for noise in the simulator. If all is well, "
             f"the output is too rough for {counted(len(fitted.runs.x), 'run')}."
         )
     elif fitted.runs.structure.factors.is_grid:

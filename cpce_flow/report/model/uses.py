@@ -69,7 +69,7 @@ def _predictions(found: Findings) -> Use:
         answer = CARE if answer == YES and found.crashes_depend else answer
     if found.unheeded:
         reason += " That flatters the model, as runs were left out one by one."
-    elif found.fitted.runs.lack_calibration and found.held_back is None:
+    elif found.fitted.runs.lack_calibration and found.test_runs is None:
         reason += " The runs were chosen, or look so. New points may have other errors."
     elif found.is_bare_grid:
         reason += " No run has tested it between the factor levels."
@@ -88,11 +88,11 @@ def _intervals(found: Findings) -> Use:
     answer, reason = _promise(found)
     if answer == YES and found.varies.any() and (found.grades[found.varies] == "poor").all():
         reason += " But they are about as wide as the output's whole spread, and so tell little."
-    if (check := found.held_back) is not None and found.varies.any():
+    if (check := found.test_runs) is not None and found.varies.any():
         coverage = check.coverage[found.varies]
         low, high = check.coverage_interval(coverage.mean())
         sure = f" (95% confidence: {percentage(low)} to {percentage(high)})" * (len(coverage) == 1)
-        runs = counted(len(check.truth), "held-back run") + (sure or ", on average over outputs")
+        runs = counted(len(check.truth), "test run") + (sure or ", on average over outputs")
         reason += f" They hold {percentage(coverage.mean())} of the {runs}."
     if answer == YES and are_strangers(found):
         answer = CARE
@@ -121,7 +121,7 @@ def _promise(found: Findings) -> tuple[str, str]:
         if fitted.runs.lack_calibration:
             why = "The runs were chosen or look so, and none calibrates, so there is no guarantee"
         return NO, f"{why}. Intervals may cover far less than their level."
-    if np.isinf(found.held_out.widths).any() and _are_unbounded(found):
+    if np.isinf(found.cross_validated.widths).any() and _are_unbounded(found):
         return CARE, "Many are unbounded: the refit of full conformal follows any trial output."
     if fitted.guarantee == APPROXIMATE:
         return CARE, "The method is tuned on the same runs, so its coverage is not proven."
@@ -138,7 +138,7 @@ def _promise(found: Findings) -> tuple[str, str]:
 
 
 def _are_unbounded(found: Findings) -> bool:
-    check, ranking = found.held_out, found.fitted.outputs.predictor.ranking
+    check, ranking = found.cross_validated, found.fitted.outputs.predictor.ranking
     return bool(check.bounded[0]) and (ranking.absolute or 0 < ranking.lower_tail_share < 1)
 
 
@@ -254,6 +254,6 @@ def _failure(found: Findings, j: int) -> Use:
 
 def _beyond(found: Findings) -> Use:
     reason = "Nothing here speaks for such points. Predictions there are flagged as extrapolated."
-    if found.held_back and (count := found.held_back.extrapolated):
-        reason += f" That concerns {count:,} of the {len(found.held_back.truth):,} held-back runs."
+    if found.test_runs and (count := found.test_runs.extrapolated):
+        reason += f" That concerns {count:,} of the {len(found.test_runs.truth):,} test runs."
     return Use("Inputs beyond the runs' range", NO, reason)

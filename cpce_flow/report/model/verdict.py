@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.report.model.doubts import (
-    held_out_errors,
+    cross_validated_errors,
 )
 from cpce_flow.report.model.findings import GRADES, Findings
 from cpce_flow.report.model.steps import helpful_steps
@@ -51,7 +51,7 @@ def _headline(found: Findings, predictions: str, intervals: str) -> tuple[str, s
         trusted = f"{_TRUSTED} {found.fitted.outputs.predictor.ranking.unit}"
         return predictions, f"{start}{', and' if sound else ', but'} {trusted}."
     if found.fitted.runs.structure.factors.is_grid:
-        if found.is_bare_grid and (held_out_errors(found) < GRADES["fair"]).all():
+        if found.is_bare_grid and (cross_validated_errors(found) < GRADES["fair"]).all():
             start = "This model fits its grid well"
         return CARE, f"{start}, but nothing is guaranteed between the factor levels that were run."
     fault = "call for care" if intervals == CARE else "cannot be relied on"

@@ -22,7 +22,7 @@ Curve = tuple[np.ndarray, np.ndarray]  # coverages, and the density at each
 _ENDLESS = 10**9  # A calibration size at which the distribution is the binomial one.
 _TARGET: Look = {"color": "#8b94a3", "linewidth": 1.0, "zorder": 1.5}
 _FLOOR: Look = _TARGET | {"linestyle": (0, (4, 3))}
-_LAW: Look = {"color": INK, "linewidth": 0.7}
+_THEORY: Look = {"color": INK, "linewidth": 0.7}
 _MEAN: Look = {"marker": "o", "markersize": 3.4, "mfc": "white", "mec": INK, "mew": 0.9, "ls": ""}
 
 
@@ -58,7 +58,7 @@ def against_target(results: Results) -> Chart:
     if has_floor:
         proviso = ", which assumes random designs" * (case.design != "random")
         caption += f" The dashed line is the guarantee 1 − 2α{proviso}."
-    caption += _law_caption(results)
+    caption += _density_caption(results)
     return Chart("coverage", "Observed against target coverage", caption, figure)
 
 
@@ -70,13 +70,13 @@ def distribution(results: Results) -> Chart:
     for number, method in enumerate(case.methods):
         coverages, base = results.at_level("coverage", method), -number - 0.3
         edges, density = _histogram(coverages, case.validation_points)
-        law = _law(results, method, level)
-        scale = 0.78 / max(density.max(), law[1].max() if law else 0)
+        theory = _split_density(results, method, level)
+        scale = 0.78 / max(density.max(), theory[1].max() if theory else 0)
         panel.axhline(base, color=GREY, linewidth=0.4)
         tops = base + scale * density
         panel.stairs(tops, edges, baseline=base, fill=True, color=colour(method), alpha=0.75)
-        if law:
-            panel.plot(law[0], base + scale * law[1], **_LAW)
+        if theory:
+            panel.plot(theory[0], base + scale * theory[1], **_THEORY)
         panel.plot(coverages.mean(), base, **_MEAN)
     panel.axvline(level, **_TARGET)
     figure.set_figheight(figure.get_figheight() + 0.3)  # For the legend.
@@ -87,7 +87,7 @@ def distribution(results: Results) -> Chart:
         "Each row is a histogram over replications. The guarantees concern its mean, the dot. "
         "Its breadth shows how far the coverage of one design can stray from that."
     )
-    if _has_laws(results):
+    if _has_split_density(results):
         caption += " The curve is the same distribution of split conformal as above."
     return Chart("coverage-distribution", f"Distribution of coverage at {level}", caption, figure)
 
@@ -99,12 +99,12 @@ def _violins(panel: Axes, results: Results, method: str, reach: float) -> float:
     for level, values in zip(results.case.levels, coverages.T, strict=True):
         heights, density = _smoothed(values, results.case.validation_points)
         half = reach * density / density.max()
-        law = _law(results, method, level)
-        right = level + half * (law is None)
+        theory = _split_density(results, method, level)
+        right = level + half * (theory is None)
         panel.fill_betweenx(heights, level - half, right, color=colour(method), alpha=0.75, lw=0.5)
-        if law:
-            lowest = min(lowest, law[0][0])
-            panel.plot(level + reach * law[1] / law[1].max(), law[0], **_LAW)
+        if theory:
+            lowest = min(lowest, theory[0][0])
+            panel.plot(level + reach * theory[1] / theory[1].max(), theory[0], **_THEORY)
     panel.plot(results.case.levels, coverages.mean(axis=0), **_MEAN)
     return lowest
 
@@ -140,7 +140,7 @@ def _calibration_size(results: Results, method: str) -> int | None:
     return max(1, round(min(size, _ENDLESS))) if not math.isnan(size) else None
 
 
-def _law(results: Results, method: str, level: float) -> Curve | None:
+def _split_density(results: Results, method: str, level: float) -> Curve | None:
     size, n_points = _calibration_size(results, method), results.case.validation_points
     if size is None:
         return None
@@ -150,11 +150,11 @@ def _law(results: Results, method: str, level: float) -> Curve | None:
     inside = int(ranks.upper[0] - ranks.lower[0])
     if inside > size:  # So few points give an infinite interval at this level.
         return None
-    law = split_coverage_distribution(size, (inside - 0.5) / (size + 1), n_points)
-    mean, deviation = law.mean(), law.std()
+    theory = split_coverage_distribution(size, (inside - 0.5) / (size + 1), n_points)
+    mean, deviation = theory.mean(), theory.std()
     counts = np.linspace(mean - 6 * deviation - 1, mean + 6 * deviation + 1, 120)
     counts = np.unique(np.rint(np.clip(counts, 0, n_points)))
-    density = law.pmf(counts) * n_points
+    density = theory.pmf(counts) * n_points
     visible = density > 0.01 * density.max()
     return counts[visible] / n_points, density[visible]
 
@@ -168,16 +168,16 @@ def _calibration_note(results: Results, method: str) -> str:
     return f"equivalent calibration size {'∞' if size == _ENDLESS else f'{size:,}'}"
 
 
-def _has_laws(results: Results) -> bool:
+def _has_split_density(results: Results) -> bool:
     return any(_calibration_size(results, method) for method in results.case.methods)
 
 
-def _law_caption(results: Results) -> str:
+def _density_caption(results: Results) -> str:
     if results.case.shared_validation:
         return (
             " No theoretical curve is drawn: it holds for fresh validation sets, not a shared one."
         )
-    return _has_laws(results) * (
+    return _has_split_density(results) * (
         " The black outline is the beta-binomial distribution of split conformal. Its calibration "
         "size is the true one for the reference and for split. For the other methods it is the "
         f"equivalent one, which would scatter as much as they do at level {results.level}."
@@ -187,7 +187,7 @@ def _law_caption(results: Results) -> str:
 def _key(results: Results, has_floor: bool) -> list[Line2D | Patch]:
     lines = [("mean", _MEAN), ("target", _TARGET)]
     lines += [("1 − 2α", _FLOOR)] * has_floor + [
-        ("split conformal distribution", _LAW)
-    ] * _has_laws(results)
+        ("split conformal distribution", _THEORY)
+    ] * _has_split_density(results)
     observed = Patch(color="#a9b0bb", linewidth=0, label="replications")
     return [observed, *(Line2D([], [], label=text, **look) for text, look in lines)]

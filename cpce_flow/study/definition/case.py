@@ -89,8 +89,8 @@ class Case:
         return tuple(method for method in self.methods if method not in self.user_methods)
 
     @property
-    def laws(self) -> tuple[Distribution, ...] | None:
-        return None if self.input_laws is None else _laws(json.dumps(self.input_laws))
+    def distributions(self) -> tuple[Distribution, ...] | None:
+        return None if self.input_laws is None else _distributions(json.dumps(self.input_laws))
 
     @property
     def terms(self) -> np.ndarray:
@@ -130,7 +130,7 @@ class Case:
         labels = {
             j: tuple(self.labels[n]) for j, n in enumerate(self.input_names) if n in self.labels
         }
-        return InputModel(self.input_names, labels=labels, declarations=self.laws)
+        return InputModel(self.input_names, labels=labels, declarations=self.distributions)
 
     def record(self) -> dict[str, Any]:
         """The JSON form, flat, with the study file's names for its keys."""
@@ -187,5 +187,5 @@ def take(kind: Any, values: dict[str, Any]) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _laws(records: str) -> tuple[Distribution, ...]:
+def _distributions(records: str) -> tuple[Distribution, ...]:
     return tuple(distribution_from_record(record) for record in json.loads(records))

@@ -187,7 +187,9 @@ def _case(
     built_in = tuple(method for method in methods if method not in user_methods)
     solver = settle_solver(recipe, options, built_in, shape)
     reference_points = keys.reference_points if REFERENCE in methods else 0
-    laws = problem.laws and tuple(distribution_record(problem.laws[each]) for each in problem.names)
+    records = problem.distributions and tuple(
+        distribution_record(problem.distributions[each]) for each in problem.names
+    )
     settled = {
         "name": name,
         "streams": keys.streams or name,
@@ -197,7 +199,7 @@ def _case(
         "levels": levels,
         "methods": methods,
         "input_names": tuple(problem.names),
-        "input_laws": laws,
+        "input_laws": records,
         "degree_caps": tuple(np.minimum(caps, keys.design_size - 1).tolist()),
         "stored_methods": methods,
         "user_methods": user_methods,
@@ -221,9 +223,9 @@ def _case(
 
 def _caps(problem: Problem) -> np.ndarray:
     """What the values of each input can carry, however large the design."""
-    names, laws = problem.names, problem.laws or {}
+    names, distributions = problem.names, problem.distributions or {}
     if problem.table is None:
-        atoms = (getattr(laws[name].dist, "xk", range(MAX_RUNS)) for name in names)
+        atoms = (getattr(distributions[name].dist, "xk", range(MAX_RUNS)) for name in names)
         distinct = np.array(list(map(len, atoms)))
     else:
         distinct = distinct_values(problem.table[:, : len(names)])

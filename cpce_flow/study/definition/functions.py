@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 Parameters = Mapping[str, float]
-Laws = dict[str, Any]
+Inputs = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -17,15 +17,15 @@ class Function:
     """A formula with its inputs' distributions. `parameters` holds each constant's default."""
 
     formula: Callable[[np.ndarray, Parameters], np.ndarray]
-    laws: Callable[[Parameters], Laws]
+    distributions: Callable[[Parameters], Inputs]
     parameters: Parameters = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parameters", {"noise": 0.0, **self.parameters})
 
-    def inputs(self, parameters: Parameters) -> Laws:
+    def inputs(self, parameters: Parameters) -> Inputs:
         """The frozen scipy distribution of each input, by name and in column order."""
-        return self.laws({**self.parameters, **parameters})
+        return self.distributions({**self.parameters, **parameters})
 
     def evaluate(self, x: np.ndarray, parameters: Parameters) -> np.ndarray:
         """The output, without noise, at each row of `x`."""
@@ -36,15 +36,15 @@ class Function:
         return float({**self.parameters, **parameters}["noise"])
 
 
-def _uniform(**ranges: tuple[float, float]) -> Laws:
+def _uniform(**ranges: tuple[float, float]) -> Inputs:
     return {name: stats.uniform(low, high - low) for name, (low, high) in ranges.items()}
 
 
-def _normal(**moments: tuple[float, float]) -> Laws:
+def _normal(**moments: tuple[float, float]) -> Inputs:
     return {name: stats.norm(mean, std) for name, (mean, std) in moments.items()}
 
 
-def _cube(n_inputs: int, low: float = 0.0, high: float = 1.0, prefix: str = "x") -> Laws:
+def _cube(n_inputs: int, low: float = 0.0, high: float = 1.0, prefix: str = "x") -> Inputs:
     return _uniform(**{f"{prefix}{i + 1}": (low, high) for i in range(n_inputs)})
 
 
@@ -60,7 +60,7 @@ def _borehole(x: np.ndarray, _: Parameters) -> np.ndarray:
     return 2 * np.pi * t_u * (h_u - h_l) / resistance
 
 
-def _borehole_laws(p: Parameters) -> Laws:
+def _borehole_inputs(p: Parameters) -> Inputs:
     return {
         "r_w": stats.norm(0.10, 0.0161812),
         "r": stats.lognorm(1.0056, scale=np.exp(7.71)),
@@ -105,7 +105,7 @@ def _truss(x: np.ndarray, _: Parameters) -> np.ndarray:
     return -(chords / (e1 * a1) + diagonals / (e2 * a2))
 
 
-def _truss_laws(_: Parameters) -> Laws:
+def _truss_inputs(_: Parameters) -> Inputs:
     log_std = np.sqrt(np.log1p(0.1**2))
     means = {"E1": 2.1e11, "E2": 2.1e11, "A1": 2e-3, "A2": 1e-3}
     spread = 7.5e3 * np.sqrt(6) / np.pi
@@ -126,7 +126,7 @@ def _wing_weight(x: np.ndarray, _: Parameters) -> np.ndarray:
     return 0.036 * area**0.758 * shape * loading + area * paint
 
 
-def _wing_weight_laws(_: Parameters) -> Laws:
+def _wing_weight_inputs(_: Parameters) -> Inputs:
     return _uniform(
         S_w=(150, 200),
         W_fw=(220, 300),
@@ -149,7 +149,7 @@ def _piston(x: np.ndarray, _: Parameters) -> np.ndarray:
     return 2 * np.pi * np.sqrt(mass / (spring + area**2 * gas / volume**2))
 
 
-def _piston_laws(_: Parameters) -> Laws:
+def _piston_inputs(_: Parameters) -> Inputs:
     return _uniform(
         M=(30, 60),
         S=(0.005, 0.020),
@@ -168,7 +168,7 @@ def _otl_circuit(x: np.ndarray, _: Parameters) -> np.ndarray:
     return ((base + 0.74) * gain + 11.35 * r_f + 0.74 * r_f * gain / r_c1) / (gain + r_f)
 
 
-def _otl_circuit_laws(_: Parameters) -> Laws:
+def _otl_circuit_inputs(_: Parameters) -> Inputs:
     return _uniform(
         R_b1=(50, 150),
         R_b2=(25, 70),
@@ -206,7 +206,7 @@ def _robot_arm(x: np.ndarray, _: Parameters) -> np.ndarray:
     return np.abs((x[:, 4:] * np.exp(1j * np.cumsum(x[:, :4], axis=1))).sum(axis=1))
 
 
-def _robot_arm_laws(_: Parameters) -> Laws:
+def _robot_arm_inputs(_: Parameters) -> Inputs:
     return {**_cube(4, 0, 2 * np.pi, prefix="angle"), **_cube(4, prefix="length")}
 
 
@@ -217,7 +217,7 @@ def _oscillator(x: np.ndarray, _: Parameters) -> np.ndarray:
     return 3 * yield_point - np.abs(2 * force / (c1 + c2) * np.sin(frequency * duration / 2))
 
 
-def _oscillator_laws(_: Parameters) -> Laws:
+def _oscillator_inputs(_: Parameters) -> Inputs:
     return _normal(m=(1, 0.05), c1=(1, 0.1), c2=(0.1, 0.01), r=(0.5, 0.05), F=(1, 0.2), t=(1, 0.2))
 
 
@@ -228,7 +228,7 @@ def _cantilever(x: np.ndarray, p: Parameters) -> np.ndarray:
     return 4 * p["length"] ** 3 / (modulus * p["width"] * p["thickness"]) * bending
 
 
-def _cantilever_laws(_: Parameters) -> Laws:
+def _cantilever_inputs(_: Parameters) -> Inputs:
     return _normal(E=(2.9e7, 1.45e6), X=(500, 100), Y=(1000, 100))
 
 
@@ -244,18 +244,18 @@ def _franke(x: np.ndarray, _: Parameters) -> np.ndarray:
 
 FUNCTIONS: dict[str, Function] = {
     "ishigami": Function(_ishigami, lambda _: _cube(3, -np.pi, np.pi), {"a": 7.0, "b": 0.07}),
-    "borehole": Function(_borehole, _borehole_laws, {"H_u_max": 1100.0, "K_w_min": 9885.0}),
-    "truss": Function(_truss, _truss_laws),
-    "wing-weight": Function(_wing_weight, _wing_weight_laws),
-    "piston": Function(_piston, _piston_laws),
-    "otl-circuit": Function(_otl_circuit, _otl_circuit_laws),
+    "borehole": Function(_borehole, _borehole_inputs, {"H_u_max": 1100.0, "K_w_min": 9885.0}),
+    "truss": Function(_truss, _truss_inputs),
+    "wing-weight": Function(_wing_weight, _wing_weight_inputs),
+    "piston": Function(_piston, _piston_inputs),
+    "otl-circuit": Function(_otl_circuit, _otl_circuit_inputs),
     "sobol-g": Function(_sobol_g, lambda _: _cube(8)),
     "morris": Function(_morris, lambda _: _cube(20)),
     "friedman": Function(_friedman, lambda _: _cube(10), {"noise": 1.0}),
-    "robot-arm": Function(_robot_arm, _robot_arm_laws),
-    "oscillator": Function(_oscillator, _oscillator_laws),
+    "robot-arm": Function(_robot_arm, _robot_arm_inputs),
+    "oscillator": Function(_oscillator, _oscillator_inputs),
     "cantilever": Function(
-        _cantilever, _cantilever_laws, {"length": 100.0, "width": 4.0, "thickness": 2.0}
+        _cantilever, _cantilever_inputs, {"length": 100.0, "width": 4.0, "thickness": 2.0}
     ),
     "franke": Function(_franke, lambda _: _cube(2)),
 }

@@ -21,7 +21,7 @@ from cpce_flow.study.definition.keys import Keys
 @dataclass(frozen=True)
 class Problem:
     names: list[str]
-    laws: dict[str, Any] | None
+    distributions: dict[str, Any] | None
     parameters: dict[str, Any] = field(default_factory=dict)
     digest: str | None = None
     source: tuple[str, str] | None = None
@@ -53,19 +53,19 @@ def _standard(name: str, given: dict[str, Any]) -> Problem:
             kind = "a number of 0 or more" if key == "noise" else "a finite number"
             raise InputError(f"parameters.{key} must be {kind}, not {value!r}.")
     parameters = {key: float(value) for key, value in {**function.parameters, **given}.items()}
-    laws = function.inputs(parameters)
-    for key, law in laws.items():
+    distributions = function.inputs(parameters)
+    for key, distribution in distributions.items():
         with np.errstate(all="ignore"):
-            if not np.isfinite(law.median()):
+            if not np.isfinite(distribution.median()):
                 raise InputError(f"With parameters = {given}, the input {key!r} has no range.")
-    return Problem(list(laws), laws, parameters)
+    return Problem(list(distributions), distributions, parameters)
 
 
 def _user_model(keys: Keys, model: str, folder: Path) -> Problem:
     file, _, function = model.rpartition(":")
     inputs = _inputs(keys.inputs, folder)
-    laws, correlation = inputs.by_name, inputs.correlation
-    if laws is None:
+    distributions, correlation = inputs.by_name, inputs.correlation
+    if distributions is None:
         raise InputError(
             "A model of your own needs `inputs`, with a distribution for each, such as: "
             'inputs.load = { law = "normal", mean = 1.0, std = 0.1 }'
@@ -90,8 +90,8 @@ def _user_model(keys: Keys, model: str, folder: Path) -> Problem:
     labels = {name: list(each) for name, each in inputs.labels_by_name.items()}
     matrix = None if correlation is None else correlation.tolist()
     return Problem(
-        list(laws),
-        laws,
+        list(distributions),
+        distributions,
         keys.parameters,
         digest,
         (str(path), text),
@@ -106,7 +106,7 @@ def _table(keys: Keys, data: str, folder: Path, as_asked: bool) -> Problem:
     from cpce_flow.formats.table import Reading
 
     inputs = _inputs(keys.inputs, folder)
-    names, laws = list(inputs.names) or None, inputs.by_name
+    names, distributions = list(inputs.names) or None, inputs.by_name
     runs = read_runs(
         locate(data, folder),
         targets=[keys.target] if keys.target else [],
@@ -114,7 +114,7 @@ def _table(keys: Keys, data: str, folder: Path, as_asked: bool) -> Problem:
         inputs=names,
         ignore=keys.ignore,
         group=keys.group,
-        labels=laws is None and not as_asked,
+        labels=distributions is None and not as_asked,
         categorical=inputs.labels_by_name,
         reading=Reading(
             missing=tuple(map(str, keys.missing)), decimal=keys.decimal, encoding=keys.encoding
@@ -127,7 +127,7 @@ def _table(keys: Keys, data: str, folder: Path, as_asked: bool) -> Problem:
         )
     table = np.column_stack([runs.codes, runs.y.to_numpy(float)])
     columns = [str(name) for name in runs.x.columns]
-    _check_support(data, table, columns, laws, runs.lines)
+    _check_support(data, table, columns, distributions, runs.lines)
     kept = _without_repeats(data, table, runs.lines)
     table = table[kept]
     groups = None if runs.groups is None else runs.groups[kept]
@@ -143,7 +143,13 @@ def _table(keys: Keys, data: str, folder: Path, as_asked: bool) -> Problem:
         bool(runs.unasked or (groups is not None and not keys.group)),
     )
     return Problem(
-        columns, laws, digest=digest, table=table, grouped=grouped, labels=labels, unasked=unasked
+        columns,
+        distributions,
+        digest=digest,
+        table=table,
+        grouped=grouped,
+        labels=labels,
+        unasked=unasked,
     )
 
 
@@ -160,10 +166,14 @@ def _found_groups(data: str, table: np.ndarray) -> np.ndarray | None:
 
 
 def _check_support(
-    data: str, table: np.ndarray, names: list[str], laws: dict[str, Any] | None, lines: np.ndarray
+    data: str,
+    table: np.ndarray,
+    names: list[str],
+    distributions: dict[str, Any] | None,
+    lines: np.ndarray,
 ) -> None:
     for column, name in zip(table.T, names, strict=False):
-        low, high = laws[name].support() if laws else (-np.inf, np.inf)
+        low, high = distributions[name].support() if distributions else (-np.inf, np.inf)
         slack = 1e-12 * np.abs(column).max()
         if (outside := np.flatnonzero((column < low - slack) | (column > high + slack))).size:
             warn(

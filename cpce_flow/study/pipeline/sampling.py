@@ -30,7 +30,7 @@ def draw_design(stored: StoredCase, replication: int) -> Sample:
         return _table_rows(stored, "design", replication, rows)
     x = sample(
         case.design,
-        case.laws or (),
+        case.distributions or (),
         len(rows),
         stream(case, "design", replication),
         case.correlation,
@@ -52,7 +52,7 @@ def draw_points(stored: StoredCase, purpose: str, replication: int | None, rows:
     if case.data is not None:
         return _table_rows(stored, purpose, replication, rows)
     cube = uniforms(stream(case, purpose, replication), rows, len(case.input_names))
-    x = from_cube(cube, case.laws or (), case.correlation)
+    x = from_cube(cube, case.distributions or (), case.correlation)
     return x, _observe(case, x, purpose, replication, rows)
 
 

@@ -213,7 +213,7 @@ def _expansion(case: Case, row: int, training: Training, numbers: dict[bytes, in
         raise Failure("the fit gave coefficients that are not finite")
     found = Expansion.as_fitted(training.surrogate)
     if training.recipe.is_free:
-        found = orthonormal_expansion(training.surrogate, training.marginals(case.laws))
+        found = orthonormal_expansion(training.surrogate, training.marginals(case.distributions))
     positions = [numbers.get(term.tobytes(), -1) for term in found.terms]
     count = {"n_terms": len(positions)}
     if -1 in positions:

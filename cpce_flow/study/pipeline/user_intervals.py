@@ -30,8 +30,8 @@ def run_user_method(
         function = method.load()
     except InputError as error:
         raise Failure(f"the method {label} could not be loaded: {error}") from None
-    laws = case.input_laws
-    inputs = None if laws is None else [distribution_from_record(law) for law in laws]
+    records = case.input_laws
+    inputs = None if records is None else [distribution_from_record(each) for each in records]
     # The prefix keeps a method that is named "design" from drawing the design's own numbers.
     rng = stream(case, f"method {label}", row)
     started = time.thread_time()

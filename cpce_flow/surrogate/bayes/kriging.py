@@ -31,7 +31,7 @@ class _Hyperparameter(NamedTuple):
 # The slopes are divided by the root of the number of coordinates.
 _SLOPE = _Hyperparameter(start=0.0, mean=-1.5, deviation=1.5, longest_step=1.5)
 _SMOOTHNESS = _Hyperparameter(start=0.9, mean=0.8, deviation=0.8, longest_step=0.7)
-_TREND = _Hyperparameter(start=0.0, mean=0.0, deviation=3.0, longest_step=3.0)
+_LINEAR_VARIANCE = _Hyperparameter(start=0.0, mean=0.0, deviation=3.0, longest_step=3.0)
 _NOISE = _Hyperparameter(start=-4.0, mean=-6.0, deviation=30.0, longest_step=4.0)
 # The diagonal grows by this share times the root of the number of runs, which keeps it definite.
 _JITTER = 5e-14
@@ -86,21 +86,21 @@ class _Kernel(NamedTuple):
 
     slopes: np.ndarray  # (1, coordinates)
     shares: np.ndarray  # as from `mixture_shares`
-    trend: np.ndarray  # (1, 1): λ/d
+    linear_variance: np.ndarray  # (1, 1): λ/d
     noise: np.ndarray  # ()
     jitter: float  # for all problems
 
     @classmethod
     def of(cls, theta: np.ndarray, jitter: float = _JITTER) -> "_Kernel":
         values = np.exp(theta)
-        trend = values[:, -2, None, None] / (theta.shape[1] - 3)
+        linear_variance = values[:, -2, None, None] / (theta.shape[1] - 3)
         shares = mixture_shares(values[:, -3])
-        return cls(values[:, None, :-3], shares, trend, values[:, -1], jitter)
+        return cls(values[:, None, :-3], shares, linear_variance, values[:, -1], jitter)
 
     def between(self, here: np.ndarray, there: np.ndarray, parts: int = 1) -> np.ndarray:
         """The covariances without noise, and then up to two of the mixture's derivatives."""
         found = mixtures(here * self.slopes, there * self.slopes, self.shares[:, :parts])
-        found[0] += (here * self.trend) @ there.mT
+        found[0] += (here * self.linear_variance) @ there.mT
         found[0] += 1.0
         return found
 
@@ -112,9 +112,9 @@ def _roots(covariances: np.ndarray, noise: np.ndarray, jitter: float) -> np.ndar
 
 
 def _most_probable(u: np.ndarray, z: np.ndarray, jitter: float) -> np.ndarray:
-    """The logarithms of each problem's slopes, smoothness, trend and noise."""
+    """The logarithms of each problem's slopes, smoothness, linear variance and noise."""
     (count, n_runs, d), going = u.shape, np.arange(len(z))
-    table = np.array([*[_SLOPE] * d, _SMOOTHNESS, _TREND, _NOISE])
+    table = np.array([*[_SLOPE] * d, _SMOOTHNESS, _LINEAR_VARIANCE, _NOISE])
     table[:d, :2] -= np.log(d) / 2
     start, mean, deviation, longest = table.T
 
@@ -172,8 +172,8 @@ def _evidence(kernel: _Kernel, u: np.ndarray, z: np.ndarray) -> tuple[np.ndarray
     traces[:, :d] = 4 * (np.vecmat(by_distance.sum(axis=2), squares) - (by_distance @ v * v).sum(1))
     pushes[..., d] = np.matvec(by_smoothness, alpha)
     traces[:, d] = np.vecdot(by_smoothness, precision).sum(axis=1)
-    pushes[..., d + 1] = np.matvec(u * kernel.trend, np.vecmat(alpha, u))
-    traces[:, d + 1] = (precision @ u * u * kernel.trend).sum(axis=(1, 2))
+    pushes[..., d + 1] = np.matvec(u * kernel.linear_variance, np.vecmat(alpha, u))
+    traces[:, d + 1] = (precision @ u * u * kernel.linear_variance).sum(axis=(1, 2))
     pushes[..., d + 2] = kernel.noise[:, None] * alpha
     traces[:, d + 2] = kernel.noise * np.linalg.trace(precision)
 
@@ -194,7 +194,9 @@ def _conditioned(kernel: _Kernel, u: np.ndarray, z: np.ndarray) -> list[Kriging]
     else:  # Such a problem is too large to have others beside it.
         (root,) = _roots(covariances, np.zeros(1), kernel.jitter)
         weights, variances, *smoothers = _through_centres(kernel, root, u, z[0])
-    linear = np.column_stack([weights.sum(axis=1), np.vecmat(weights, centres * kernel.trend)])
+    linear = np.column_stack(
+        [weights.sum(axis=1), np.vecmat(weights, centres * kernel.linear_variance)]
+    )
     fields = kernel.slopes[:, 0], kernel.shares[:, 0], weights, linear, variances, smoothers
     return list(map(Kriging, *fields))
 
@@ -208,7 +210,7 @@ def _through_centres(
     1985). What the features leave of the prior variance counts as noise.
     """
     features = _times_triangle(kernel.between(u, u[:, :CENTRES])[0, 0], root)
-    missed = 2 + np.vecdot(u[0] * kernel.trend[0], u[0]) - np.vecdot(features, features)
+    missed = 2 + np.vecdot(u[0] * kernel.linear_variance[0], u[0]) - np.vecdot(features, features)
     noise = kernel.noise + max(missed.mean(), kernel.jitter * len(z))
     inverse = inverse_roots(features.T @ features, noise)
     solution = inverse @ (z @ features @ inverse)

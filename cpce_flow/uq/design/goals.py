@@ -11,7 +11,7 @@ from cpce_flow.uq.checks import Checked, Source, answer
 from cpce_flow.uq.design.search import Search
 from cpce_flow.uq.design.targets import SYSTEM, read_targets, verdict_of
 from cpce_flow.uq.evidence import Evidence
-from cpce_flow.uq.learning import CANDIDATES, choose, near_failure, near_threshold, steering_plan
+from cpce_flow.uq.learning import CANDIDATES, acquisition_plan, choose, near_failure, near_threshold
 from cpce_flow.uq.questions import Given, Request, paths_to
 from cpce_flow.uq.statistics import Question, Subject
 from cpce_flow.uq.systems.risks import assess
@@ -50,17 +50,17 @@ class Step(NamedTuple):
         if self.verdict != earlier.verdict or not self.is_within(_SLACK * tolerance):
             return True
         if self.design is not None and earlier.design is not None:
-            # The earlier design cannot be safe if it beats all that may still be hoped for.
-            before, now, hoped = (
+            # The earlier design cannot be safe if it beats the best that may exist.
+            before, now, optimistic = (
                 earlier.design["objective"][1],
                 self.design["objective"][1],
                 self.design["hoped"],
             )
-            is_beyond = (hoped - before) * (now - hoped) > 0
+            is_beyond = (optimistic - before) * (now - optimistic) > 0
             return bool(
                 self.verdict == "pass"
                 and is_beyond
-                and abs(hoped - before) > tolerance * abs(before) / 4
+                and abs(optimistic - before) > tolerance * abs(before) / 4
             )
         is_higher = self.lower > earlier.upper * (1 + tolerance)
         return self.verdict is None and (is_higher or self.upper < earlier.lower * (1 - tolerance))
@@ -81,7 +81,7 @@ def step(
     targets = read_targets(probability, list(request.modes))
     if request.objective or (request.scope.scenario.ranges and request.has_failure):
         return _towards_design(Search.of(request, probability, level), batch)
-    plan, size = steering_plan(request.own_scenario), max(CANDIDATES, 2 * batch)
+    plan, size = acquisition_plan(request.own_scenario), max(CANDIDATES, 2 * batch)
     if not request.has_failure and len(request.modes) == 1 and request.thresholds[0]:
         return _towards_threshold(request, request.thresholds[0], batch, level)
     system = System.of(request.modes.values(), request.scope)
@@ -111,7 +111,7 @@ def _step(found: Checked, is_divided: bool, points: np.ndarray) -> Step:
 
 
 def _towards_threshold(request: Request, threshold: Threshold, batch: int, level: float) -> Step:
-    model, plan = request.model, steering_plan(request.own_scenario)
+    model, plan = request.model, acquisition_plan(request.own_scenario)
     y, size = model.runs.y[:, 0], max(CANDIDATES, 2 * batch)
     question = Question(plan, Evidence.of(model), y, level, np.zeros(0), threshold)
     each = paths_to(model, 0, threshold)
@@ -126,16 +126,16 @@ def _towards_threshold(request: Request, threshold: Threshold, batch: int, level
 
 
 def _towards_design(search: Search, batch: int) -> Step:
-    problem, best, (_, hoped, may_be_safe) = search.problem, search.best, search.hoped
+    problem, best, (_, optimistic, may_be_safe) = search.problem, search.best, search.optimistic
     bar, sign = search.objective.values, problem.sign
     if problem.objective is None:
-        gap = (bar[2] - hoped) / (2 * max(bar[1], _NEGLIGIBLE))
+        gap = (bar[2] - optimistic) / (2 * max(bar[1], _NEGLIGIBLE))
     else:
-        gap = (max(sign * bar) - hoped) / max(abs(bar[1]), problem.least_cost)
+        gap = (max(sign * bar) - optimistic) / max(abs(bar[1]), problem.least_cost)
     design = {
         "nominal": problem.space.nominal(best.design),
         "objective": bar.tolist(),
-        "hoped": sign * hoped,
+        "hoped": sign * optimistic,
         "gap": float(gap),
     }
     verdict = "pass" if best.is_safe else "undecided" if may_be_safe else "fail"

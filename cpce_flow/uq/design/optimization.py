@@ -99,7 +99,7 @@ def _verdict(search: Search) -> str:
     ]
     advice = (
         "The surrogate's error leaves room for one: make the suggested runs, and fit again."
-        if search.hoped[2]
+        if search.optimistic[2]
         else "The model says that there is none: widen the ranges, tighten a tolerance or relax "
         "the target. The suggested runs would test that."
     )

@@ -26,7 +26,14 @@ from cpce_flow.uq.design.problem import (
 )
 from cpce_flow.uq.design.space import Space
 from cpce_flow.uq.design.targets import SYSTEM, check_aims, read_targets
-from cpce_flow.uq.learning import CANDIDATES, Acquisition, choose, near_edge, overall, steering_plan
+from cpce_flow.uq.learning import (
+    CANDIDATES,
+    Acquisition,
+    acquisition_plan,
+    choose,
+    near_edge,
+    overall,
+)
 from cpce_flow.uq.propagation import check_level
 from cpce_flow.uq.questions import Request
 from cpce_flow.uq.scenario import Scenario
@@ -35,8 +42,8 @@ from cpce_flow.uq.systems.derived import Derived, Joint, quantity_subjects
 from cpce_flow.uq.systems.risks import Risks, assess
 from cpce_flow.uq.systems.system import System
 
-# The rivals of the chosen design are those that these draws of the surrogate's error would choose.
-_RIVAL_DRAWS = range(0, 12, 2)
+# The alternatives to the chosen design are those that these draws of the error would choose.
+_ALTERNATIVE_DRAWS = range(0, 12, 2)
 # Two solutions are the same if they lie nearer than this.
 _SAME = 0.1
 # The design is moved at most this often. It stays once its bar ends within this many log-odds of
@@ -105,19 +112,19 @@ class Search:
         ]
 
     @cached_property
-    def _rivals(self) -> list[Solution]:
+    def _alternatives(self) -> list[Solution]:
         """The best designs if the simulator were as some draws say (Thompson, 1933)."""
         found = []
-        for shift in map(by_draw, _RIVAL_DRAWS):
+        for shift in map(by_draw, _ALTERNATIVE_DRAWS):
             each = (Solution(own.solve(start, shift), own) for start, own in self.candidates)
             found.append(min(each, key=lambda own: own.stand_in.merit(own.design, shift)))
         return found
 
     @cached_property
     def level(self) -> float:
-        """The level at which the bars' tops hold for the design and all its rivals at once."""
+        """The level at which the bars' tops hold for the design and its alternatives at once."""
         problem, best = self.problem, self.candidates[0]
-        each, tail = [best, *self._rivals], (1 + self.asked_level) / 2
+        each, tail = [best, *self._alternatives], (1 + self.asked_level) / 2
         draws = np.array([problem.cost_errors(own.design[None], range(DRAWS)) for own in each])
         if problem.system is not None:
             odds = np.array([own.stand_in.drawn_odds(own.design) for own in each])
@@ -154,10 +161,10 @@ class Search:
         trials: list[Trial] = []
         for candidate in self.candidates:
             to_beat = min((self._cost(each) for each in trials if each.is_safe), default=np.inf)
-            is_rival = (
+            is_cheaper = (
                 self.problem.objective and self.problem.costs(candidate.design[None]) < to_beat
             )
-            if to_beat == np.inf or is_rival:
+            if to_beat == np.inf or is_cheaper:
                 trials += self._moved(candidate)
         if safe := [trial for trial in trials if trial.is_safe]:
             return min(safe, key=self._cost)
@@ -193,7 +200,7 @@ class Search:
         return trials
 
     @cached_property
-    def hoped(self) -> tuple[Solution, float, bool]:
+    def optimistic(self) -> tuple[Solution, float, bool]:
         """The best design if the surrogate errs in our favour, its objective, and if it is safe.
 
         The objective is one to minimise. More runs can gain no more than the way to this design.
@@ -231,18 +238,20 @@ class Search:
     def next_runs(self, count: int) -> np.ndarray:
         """Runs that sharpen the bars of this design, and of those that may yet prove better."""
         problem, model = self.problem, self.request.model
-        rivals = sorted(self._rivals, key=lambda own: -np.abs(own.design - self.best.design).max())
+        others = sorted(
+            self._alternatives, key=lambda own: -np.abs(own.design - self.best.design).max()
+        )
         each = [
             Solution(self.best.design, self.best.stand_in),
-            self.hoped[0],
-            *rivals[:2],
+            self.optimistic[0],
+            *others[:2],
         ]
         size = max(max(CANDIDATES, 2 * count) // len(each) // (len(problem.branches) + 1), 16)
         found = [own for solution in each for own in self._acquisitions(solution, size)]
         found = [own._replace(size=min(own.size, 1.0)) for own in found]
         most = max(own.size for own in found)
         found = [own for own in found if own.size >= most / 1000]
-        return choose(found, count, model, steering_plan(self.request.own_scenario))
+        return choose(found, count, model, acquisition_plan(self.request.own_scenario))
 
     def _acquisitions(self, solution: Solution, size: int) -> list[Acquisition]:
         problem, (design, stand_in) = self.problem, solution

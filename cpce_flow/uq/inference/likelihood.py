@@ -218,8 +218,8 @@ class Likelihood:
         # The table gets rows for each kind of error, so that Σ is its Gram matrix.
         table = np.concatenate(errors.mT) / np.sqrt(count * _DRAWS_AT_EACH)
         table = np.vstack([table, self._interpolation_errors(z)]) / units
-        doubts = _attenuation(z[:, : self.prior.width], self.predictions(z) / units, table)
-        return SurrogateError.of(units, np.vstack([table, doubts]))
+        attenuation = _attenuation(z[:, : self.prior.width], self.predictions(z) / units, table)
+        return SurrogateError.of(units, np.vstack([table, attenuation]))
 
     def _interpolation_errors(self, z: np.ndarray) -> np.ndarray:
         """Between a curve's places, a cubic is taken to err by what it adds to a straight line."""

@@ -38,7 +38,7 @@ def home(tmp_path_factory):
 def test_the_page_has_every_part_with_the_commands_numbers_and_names_as_text(home, visit):
     model, options = home / "<b>beam.zarr", ("--above", 3, "--figures", home / "figures")
     said = cpce("report", model, "-o", home / "r.html", "--runs", home / "all.csv", *options).stderr
-    assert "Only the other 50 count as held back" in said
+    assert "Only the other 50 count as test runs" in said
     assert said.count("lacks some letters") == 1
     page = visit(home / "r.html")
     assert page.inner_text("h1") == "<b>beam"
@@ -51,7 +51,7 @@ def test_the_page_has_every_part_with_the_commands_numbers_and_names_as_text(hom
     assert not any("mathdefault" in text for text in texts(page, "logarithmic scale"))
 
     (valid,) = json_of("validate", model, home / "new.csv")
-    assert f"hold {valid['coverage']:.0%} of the 50 held-back runs" in page.inner_text("#verdict")
+    assert f"hold {valid['coverage']:.0%} of the 50 test runs" in page.inner_text("#verdict")
     records = json_of("propagate", model, "--above", 3)
     (failure,) = (each for each in records if each["statistic"] == "failure_probability")
     shown = page.locator("#output-1 .facts div", has_text="above 3").locator("dd").inner_text()

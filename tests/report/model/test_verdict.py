@@ -96,13 +96,13 @@ def test_chosen_runs_have_no_guarantee_and_the_fewest_calibration_runs_give_fini
     assert answers(findings(model))[:2] == ["with care", "no"]
     assert "--calibration" in verdict(findings(model)).steps[0]
     found = examine(fit(X, SMOOTH, calibration=np.arange(40) < 19)._model, 1, 0.9, None, None, {})
-    assert (found.held_out.levels[0], verdict(found).answer) == (0.89, "yes")
+    assert (found.cross_validated.levels[0], verdict(found).answer) == (0.89, "yes")
     assert np.isfinite(found.widths[1]).all()
 
 
 def test_a_grid_is_graded_by_its_error_between_the_settings():
     found = findings(fit(GRID, np.cos(4 * GRID[:, 0]) + GRID[:, 1], degree=4, max_interaction=1))
-    assert found.held_out.typical_errors[0] < 1e-9
+    assert found.cross_validated.typical_errors[0] < 1e-9
     assert found.grades[0] in ("rough", "poor")
     assert found.widths[1][0] > 0.1
 
@@ -124,14 +124,12 @@ def test_intervals_without_a_guarantee_are_refused(count, settings, reason, step
 @pytest.mark.parametrize(
     ("covered", "beyond", "answer"), [(0.84, 900, "yes"), (0.6, 0, "no"), (0.9, 4_000, "with care")]
 )
-def test_held_back_runs_refute_intervals_only_beyond_the_luck_of_one_fit(covered, beyond, answer):
+def test_new_runs_refute_intervals_only_beyond_the_luck_of_one_fit(covered, beyond, answer):
     found = findings(fit(X, SMOOTH))
     y, inside = np.zeros((5_000, 1)), np.arange(5_000)[None, :, None] < covered * 5_000
     rest = (0.9,), inside, np.array([True]), np.arange(5_000)
-    check = Check(
-        "Held-back runs", np.zeros((5_000, 2)), y, y, y - 1, y + 1, *rest, extrapolated=beyond
-    )
-    assert answers(replace(found, held_back=check))[1] == answer
+    check = Check("Test runs", np.zeros((5_000, 2)), y, y, y - 1, y + 1, *rest, extrapolated=beyond)
+    assert answers(replace(found, test_runs=check))[1] == answer
 
 
 def test_an_old_model_is_searched_for_the_groups_that_its_fit_did_not_know():

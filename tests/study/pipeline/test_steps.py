@@ -278,7 +278,7 @@ def test_each_method_has_the_prediction_and_the_error_of_its_own_fit(tmp_path):
     np.testing.assert_array_equal(sparse.method_prediction, results.prediction)
     assert sparse.method_error == results.validation_error
     x, y = results.design_inputs.values, results.design_output.values
-    model = ConformalPCE(inputs=list(stored.case.laws)).fit(x, y)
+    model = ConformalPCE(inputs=list(stored.case.distributions)).fit(x, y)
     expected = model.predict(results.validation_inputs.values)
     np.testing.assert_allclose(default.method_prediction, expected, rtol=1e-6)
     assert np.ptp((split.upper - split.method_prediction).values) < 1e-9

@@ -92,7 +92,7 @@ def test_an_open_ended_law_leaves_the_metadata_valid_json(tmp_path):
     run_here(study, tmp_path / "s.zarr")
     for path in (tmp_path / "s.zarr").rglob("zarr.json"):
         json.loads(path.read_text(), parse_constant=pytest.fail)
-    assert read_store(tmp_path / "s.zarr")["one"].case.laws[0].support() == (0, np.inf)
+    assert read_store(tmp_path / "s.zarr")["one"].case.distributions[0].support() == (0, np.inf)
 
 
 def test_a_finished_store_is_left_alone(store, tmp_path):

@@ -28,7 +28,7 @@ from cpce_flow.report.words import level_text, number, percentage, short
 _MOST_POINTS, _FEW_POINTS = 300, 150
 _FEWEST_IN_PART = 8
 _ON_A_GRID = (
-    " Held-out runs lie on the grid, and say nothing of the points between its factor levels."
+    " Cross-validation keeps to the grid, and says nothing of the points between its factor levels."
 )
 
 
@@ -45,10 +45,8 @@ def predictions(found: Findings, j: int) -> Chart:
         "interval. A good model keeps to the diagonal. On the right the errors are magnified: the "
         "intervals should be long where the errors are large."
     )
-    if (own := found.held_out.levels[0]) != found.level:
-        caption += (
-            f" Without a held-out run, the others suffice only for {level_text(own)} intervals."
-        )
+    if (own := found.cross_validated.levels[0]) != found.level:
+        caption += f" With a run left out, the others suffice only for {level_text(own)} intervals."
     caption += _ON_A_GRID * found.fitted.runs.structure.factors.is_grid
     if max(len(check.truth) for check in found.checks) > most:
         caption += f" {most} runs are drawn, and the worst. The numbers count all."
@@ -100,20 +98,20 @@ def coverage(found: Findings) -> Chart:
     if max(len(check.x) for check in checks) >= 3 * _FEWEST_IN_PART:
         caption += " A third of them strays 1.7 times as far."
     caption += " Coverage is averaged over the outputs." * (len(found.names) > 1)
-    if found.held_out.ranked:
+    if found.cross_validated.ranked:
         caption += (
-            " A held-out run's interval comes from the errors on the other runs, so their line is "
-            "near the diagonal by construction: it cannot show that the model is good, or that new "
-            "points are like the runs. With runs enough, it shows whether a part of them is "
-            "covered too seldom, which no guarantee rules out."
+            " In cross-validation, a run's interval comes from the errors on the other runs, so "
+            "that line is near the diagonal by construction: it cannot show that the model is "
+            "good, or that new points are like the runs. With runs enough, it shows whether a part "
+            "of them is covered too seldom, which no guarantee rules out."
         )
     else:
         caption += (
-            " For held-out runs, the method was calibrated afresh without each fold. That tests "
+            " In cross-validation, the method was calibrated afresh without each fold. That tests "
             "the method on this table, but cannot show that new points are like the runs."
         )
     caption += _ON_A_GRID * found.fitted.runs.structure.factors.is_grid
-    caption += " Held-back runs test the very model." if found.held_back else ""
+    caption += " Test runs check the very model." if found.test_runs else ""
     return Chart("coverage", title, caption, figure)
 
 
@@ -122,7 +120,7 @@ def _coverage_panel(found: Findings, check: Check, panel: Axes) -> None:
     levels, inside = np.array(check.levels)[shown], check.inside[shown][..., found.varies]
     targets = np.linspace(levels[0] - 0.02, min(levels[-1] + 0.02, 1), 50).clip(1e-3, 1 - 1e-3)
     draws = float(check.n_groups)
-    if check is found.held_back:  # The luck of the fit's own runs adds to that of these.
+    if check is found.test_runs:  # The luck of the fit's own runs adds to that of these.
         draws = 1 / (1 / draws + 1 / found.fitted.outputs.predictor.ranking.n_scores)
     ends = stats.beta(targets * draws, (1 - targets) * draws).interval(0.9)
     panel.fill_between(targets, *ends, color=PALE, alpha=0.5, linewidth=0)

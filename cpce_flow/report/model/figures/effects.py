@@ -67,11 +67,12 @@ class Effects:
         return self._sweeps[k]
 
     def _values(self, k: int) -> tuple[np.ndarray, bool]:
-        fitted, laws = self._found.fitted, self._found.fitted.inputs.distributions
+        fitted, declared = self._found.fitted, self._found.fitted.inputs.distributions
         run, steps = np.unique(fitted.runs.x[:, k]), _STEPS
         if METHODS[fitted.settings.method].searches:
             steps = _COSTLY_STEPS
-        if k in fitted.inputs.labels or (laws and is_discrete(laws[k]) and len(run) <= _STEPS):
+        has_few_values = declared and is_discrete(declared[k]) and len(run) <= _STEPS
+        if k in fitted.inputs.labels or has_few_values:
             return run, True
         spread = np.geomspace if _is_wide(run) else np.linspace
         few = k in fitted.runs.structure.factors.inputs and len(run) <= _STEPS

@@ -47,7 +47,7 @@ def _for_system(rows: list[Row], system: Row, result: str) -> str:
             f"probability of failure by less than {1 - _HELPS:.0%}, if at all."
         )
     best, *others = better
-    rivals = [row.name for row in others if row.bar[0] <= best.bar[2]]
+    overlapping = [row.name for row in others if row.bar[0] <= best.bar[2]]
     lead = "For more margin, tighten" if result == PASS else "Tighten"
     text = (
         f"{start}{lead} {best.name} first. With half its spread, the probability of failure falls "
@@ -59,9 +59,11 @@ def _for_system(rows: list[Row], system: Row, result: str) -> str:
             UNDECIDED: " That alone may or may not meet the target.",
             FAIL: " That alone would still miss the target.",
         }[best.result]
-    if rivals:
-        bars = "bars" if len(rivals) > 1 else "bar"
-        text += f" Its bar overlaps the {bars} of {in_words(rivals)}, so the order is not certain."
+    if overlapping:
+        bars = "bars" if len(overlapping) > 1 else "bar"
+        text += (
+            f" Its bar overlaps the {bars} of {in_words(overlapping)}, so the order is not certain."
+        )
     if best.bar[2] >= system.bar[0]:
         text += (
             " It overlaps the bar of the design as it is, so the size of the gain is not certain."
