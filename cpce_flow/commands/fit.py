@@ -29,23 +29,24 @@ from cpce_flow.commands.known_runs import read_known_runs
 from cpce_flow.commands.model import TableModel, refuse_nonpositive
 from cpce_flow.commands.origin import Origin
 from cpce_flow.commands.parallel import check_workers
+from cpce_flow.conformal.ranks import USUAL_LEVEL
 from cpce_flow.errors import counted, keeping_warnings, kept_warnings, listed, warn
 from cpce_flow.formats.binary.campaign_store import StoredRuns, read_campaign_store
 from cpce_flow.formats.inputs import read_inputs
-from cpce_flow.formats.names import has_unit, without_unit
 from cpce_flow.formats.runs.complete import Runs, read_runs
 from cpce_flow.formats.table import Reading
 from cpce_flow.inputs.distributions import in_logarithm
 from cpce_flow.inputs.model import InputModel, warn_of_extras
 from cpce_flow.inputs.nominal import unit_of
 from cpce_flow.model.crashes import crashes_text
-from cpce_flow.model.diagnostics import USUAL_LEVEL, model_facts
+from cpce_flow.model.diagnostics import model_facts
 from cpce_flow.model.fitting import fit
 from cpce_flow.model.model import Model
 from cpce_flow.model.saved import folder
 from cpce_flow.model.settings import Settings
 from cpce_flow.runs import tables
 from cpce_flow.runs.runs import MAX_RUNS
+from cpce_flow.runs.units import has_unit, written_unit
 
 _WORTH_A_WORD = 1_000  # From this many output values on, a fit may take a while.
 
@@ -81,7 +82,7 @@ def fit_files(
         folder.check_destination(destination)
     stored = read_campaign_store(Path(source))
     declared = _inputs(inputs_file, stored, ignore)
-    names, laws = list(declared.names) or None, declared.by_name
+    names, distributions = list(declared.names) or None, declared.by_name
     runs = read_runs(
         source,
         targets=target_columns(stored, targets) if stored else targets,
@@ -91,12 +92,12 @@ def fit_files(
         group=group or (),
         reading=reading,
         max_runs=MAX_RUNS,
-        labels=laws is None,
+        labels=distributions is None,
         categorical=declared.labels_by_name,
         wary=True,
-        constants=declared.constants if laws else None,
+        constants=declared.constants if distributions else None,
     )
-    if laws and (lacking := [name for name in laws if name not in runs.inputs.names]):
+    if lacking := [name for name in distributions or () if name not in runs.inputs.names]:
         warn_of_extras(lacking, runs.inputs.table.source)
         declared = declared.running(runs.inputs.names)
     origin, parts = Origin.of_runs(runs, reading, names or ()), [runs]
@@ -128,7 +129,7 @@ def fit_files(
     arranged, inputs = tables.read_runs(
         x,
         y.iloc[:, 0] if y.shape[1] == 1 else y,
-        declared if laws else None,
+        declared if distributions else None,
         groups=False if group is None else _groups(parts, calibration is not None),
         calibration=purpose == CALIBRATION if CALIBRATION in purpose else None,
         chosen=purpose == CHOSEN,
@@ -204,12 +205,12 @@ def _groups(parts: list[Runs], has_calibration: bool) -> np.ndarray | None:
     return numbers
 
 
-def _check_values(runs: Runs, laws: Mapping[str, Any] | None) -> None:
-    if laws:
+def _check_values(runs: Runs, distributions: Mapping[str, Any] | None) -> None:
+    if distributions:
         floors = np.array(
-            [0 if in_logarithm(law, free=False) else -np.inf for law in laws.values()]
+            [0 if in_logarithm(own, free=False) else -np.inf for own in distributions.values()]
         )
-        refuse_nonpositive(runs.inputs.table, runs.lines, runs.codes, list(laws), floors)
+        refuse_nonpositive(runs.inputs.table, runs.lines, runs.codes, list(distributions), floors)
     _point_to_duplicates(runs)
 
 
@@ -221,8 +222,8 @@ def _compare_units(runs: Runs, declared: InputModel) -> None:
     ):
         heading = table.names[column]
         # Brackets that the declared name has too may hold anything, as in `v(out)`.
-        bracketed = "" if has_unit(name) else heading.removeprefix(without_unit(heading)).strip()
-        own, unit = table.units.get(column, bracketed[1:-1]), unit_of(each)
+        bracketed = "" if has_unit(name) else written_unit(heading)
+        own, unit = table.units.get(column, bracketed), unit_of(each)
         if own and unit and own != unit:
             warn(
                 "units",

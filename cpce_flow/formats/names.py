@@ -10,15 +10,20 @@ from functools import lru_cache
 from cpce_flow.errors import InputError, listed
 from cpce_flow.formats.table import Table
 from cpce_flow.formats.tools.known import short_names
+from cpce_flow.runs.units import UNIT
 
 RESULTS = ("output", "level", "prediction", "lower", "upper", "extrapolated")
 _FORMULA_START = ("=", "+", "-", "@")
-_UNIT = re.compile(r"(?<=\S)\s*(\(.*\)|\[.*\])$")
 _LAST_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
 
 
+def clean_text(cell: str) -> str:
+    """With one form for each accented letter, and single blanks between words."""
+    return " ".join(unicodedata.normalize("NFC", cell).replace("\0", "").split())
+
+
 def clean_name(cell: str) -> str:
-    name = " ".join(unicodedata.normalize("NFC", cell).replace("\0", "").split())
+    name = clean_text(cell)
     return name[1:] if name.startswith("'") and name[1:].startswith(_FORMULA_START) else name
 
 
@@ -30,14 +35,6 @@ def as_text(name: str) -> str:
 def input_heading(name: str) -> str:
     """An input's name among the columns that `cpce predict` writes."""
     return f"{name} (input)" if name in RESULTS else name
-
-
-def has_unit(name: str) -> bool:
-    return _UNIT.search(name) is not None
-
-
-def without_unit(name: str) -> str:
-    return _UNIT.sub("", name)
 
 
 @lru_cache(maxsize=20_000)
@@ -58,7 +55,7 @@ def _same_but_for_a_unit(first: str, second: str) -> bool:
     return any(
         _folded(unit.sub("", one)) == _folded(other)
         for one, other in pairs
-        for unit in (_UNIT, _LAST_UNIT)
+        for unit in (UNIT, _LAST_UNIT)
     )
 
 
@@ -108,9 +105,9 @@ def match_columns(table: Table, wanted: Sequence[str]) -> dict[str, int]:
                     f"{name!r}. Rename one of them."
                 )
             if columns and columns[0] in taken:
-                rival = next(other for other, n in found.items() if n == columns[0])
+                earlier = next(other for other, n in found.items() if n == columns[0])
                 raise InputError(
-                    f"{table.source}: {table.label(columns[0])} could be {rival!r} or {name!r}. "
+                    f"{table.source}: {table.label(columns[0])} could be {earlier!r} or {name!r}. "
                     "Give each its own column, under its exact name."
                 )
             if columns:

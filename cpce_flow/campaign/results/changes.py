@@ -2,7 +2,6 @@
 
 import difflib
 import filecmp
-import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from cpce_flow.campaign.definition.file import Campaign, Fidelity
+from cpce_flow.campaign.definition.keys import short_digest
 from cpce_flow.campaign.definition.outputs import Found, Output
 from cpce_flow.campaign.folder import WHOLE, RunFolder
 from cpce_flow.campaign.results.records import Records, Wanted, printable
 from cpce_flow.errors import InputError
 from cpce_flow.formats.binary.campaign_store import StoredRuns
-from cpce_flow.inputs.distributions import distribution_record
+from cpce_flow.inputs.declarations import distribution_record
 
 _MOST_LINES = 12
 _TRIALS = 20
@@ -28,8 +28,8 @@ def changes_of_inputs(stored: StoredRuns, campaign: Campaign) -> list[str]:
     before, space = stored.inputs, campaign.space
     if (names := list(before.names)) != space.names:
         return [*found, f"the inputs were {_shown(names)}, and are {_shown(space.names)}"]
-    for name, law in (before.by_name or {}).items():
-        if distribution_record(law) != distribution_record(space.laws[name]):
+    for name, distribution in (before.by_name or {}).items():
+        if distribution_record(distribution) != distribution_record(space.distributions[name]):
             found.append(f"the distribution of {_changed(name, old['inputs'], new['inputs'])}")
     was, now = (
         each.rank_correlation.tolist() if each.is_correlated else None
@@ -90,7 +90,7 @@ def upgrade(records: Records, old: dict[str, Output], lease: Path) -> list[int]:
     file is gone stays as it is.
     """
     keys = {name: output.model_dump(exclude_none=True) for name, output in old.items()}
-    digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:16]
+    digest = short_digest(keys)
     wanted, changed = Wanted(old), []
     for run in records.numbers():
         if (record := records.read(run)) is None or record.values is None:

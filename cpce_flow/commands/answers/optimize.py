@@ -17,7 +17,7 @@ from cpce_flow.commands.model import TableModel
 from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.errors import Answer, holding_warnings
 from cpce_flow.formats.inputs import inputs_text
-from cpce_flow.formats.printing import records_csv, records_json, text_table
+from cpce_flow.formats.printing import records_text, text_table
 from cpce_flow.report.words import bar_cells, level_text
 from cpce_flow.uq.design.optimization import optimize
 from cpce_flow.uq.propagation import BOUNDS
@@ -42,7 +42,9 @@ def optimize_file(
             output, "an earlier design", _is_design, reads=[flags.inputs], force=force
         )
     with each_warning_once():
-        given, probability = with_goal(model, flags.read(model)[0], read_probability(probabilities))
+        given, probability = with_goal(
+            model, flags.read(model).given, read_probability(probabilities)
+        )
         found = optimize(model.fitted, given, probability, level)
     if output is not None and found.feasible:
         save_design(_inputs_file(model, given, found), output)
@@ -54,9 +56,7 @@ def optimize_file(
     blank = dict.fromkeys(["statistic", "input", "mode", "run", *BOUNDS])
     blank |= {"level": found.adjusted_level, "feasible": found.feasible}
     records = [blank | record for record in (*_records(found), *risk_records(found))]
-    if form == "csv":
-        return records_csv(records)
-    return records_json([{**record, "assumption": found.assumption} for record in records])
+    return records_text(records, form, found.assumption)
 
 
 def _is_design(path: Path) -> bool:

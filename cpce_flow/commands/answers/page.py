@@ -1,4 +1,4 @@
-"""From a saved model, its specifications and any runs that were held back, to its page."""
+"""From a saved model, its specifications and any test runs, to its page."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -9,28 +9,28 @@ import numpy as np
 from cpce_flow.commands.answers.infer import read_measurements
 from cpce_flow.commands.answers.onward import onward_commands
 from cpce_flow.commands.answers.question import Flags, read_probability, with_goal
-from cpce_flow.commands.known_runs import read_held_back
+from cpce_flow.commands.known_runs import read_test_runs
 from cpce_flow.commands.model import TableModel, warn_of_extrapolation
 from cpce_flow.commands.parallel import each_warning_once
 from cpce_flow.commands.validate import find_groups
 from cpce_flow.conformal.metrics import covered
-from cpce_flow.conformal.ranks import check_levels
+from cpce_flow.conformal.ranks import USUAL_LEVEL, check_levels
 from cpce_flow.errors import InputError, keeping_warnings, kept_warnings, warn
 from cpce_flow.formats.table import Reading, Rows
 from cpce_flow.inputs.nominal import at_nominal
-from cpce_flow.model.diagnostics import USUAL_LEVEL
 from cpce_flow.model.validation import Check, checked_levels
-from cpce_flow.report.model.answers import Answers
+from cpce_flow.report.model.answers import Answers, Asked
 from cpce_flow.report.model.findings import examine
 from cpce_flow.report.model.outputs import examined_columns
 from cpce_flow.report.model.page import write_report
 from cpce_flow.report.model.review.design import Design
 from cpce_flow.report.page import prepare_destinations
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.uq.design.targets import read_targets
 from cpce_flow.uq.inference.posterior import Posterior
-from cpce_flow.uq.questions import Given, Request
+from cpce_flow.uq.questions import Given
 from cpce_flow.uq.scenario import Scenario
+from cpce_flow.uq.threshold import SIDES
 
 
 def report_model(
@@ -64,16 +64,16 @@ def report_model(
     known = None, *whole.outputs, *whole.fitted.source.get("quantities", ())
     goal = goal if goal.get("output") in known else {}
     with each_warning_once(), keeping_warnings():
-        given, source = flags.read(whole)
-        given, wanted = with_goal(whole, given, read_probability(probability))
-        given = _with_limit_of(goal, given)
+        read = flags.read(whole)
+        given, wanted = with_goal(whole, read.given, read_probability(probability))
+        given, source = _with_limit_of(goal, given), read.source
         threshold = None if wanted is not None else _lone_threshold(given, whole.outputs)
         is_review = threshold is None and bool(given.failure or given.below or given.above)
         if is_chosen := is_review and inputs is None and bool(goal.get("nominal")):
             given, source = _at(goal["nominal"], whole, given), "the design that the campaign chose"
         # An objective would bring in the inputs that only it uses, and so change the samples.
-        asked = given._replace(minimize=None, maximize=None)
-        request = Request.of(whole.fitted, asked)
+        asked = Asked.of(whole.fitted, given._replace(minimize=None, maximize=None))
+        request = asked.request
         if wanted is not None and not request.modes:
             raise InputError(
                 "--probability is the target for a failure. Give --failure, --below or --above too."
@@ -81,43 +81,47 @@ def report_model(
         targets = read_targets(wanted, list(request.modes))
         prepare_destinations(path, "model", output, figures)
         columns = examined_columns(whole.fitted, threshold.output if threshold else None)
-        model, held_back = TableModel(whole.fitted.select(columns.tolist())), None
+        model, test_runs = TableModel(whole.fitted.select(columns.tolist())), None
         if runs is not None:
-            held_back = _held_back(whole, model, columns, runs, responses, flags.reading, level)
-        tests = measured and read_measurements(whole, measured, error, flags, for_report=True)
+            test_runs = _check_on_test_runs(
+                whole, model, columns, runs, responses, flags.reading, level
+            )
+        tests = measured and read_measurements(
+            whole, measured, error, flags.reading, read, for_report=True
+        )
         posterior = Posterior.of(tests) if tests else None
         say("Working out the statistics")
         answers = design = None
         # Expressions may need any output, and not only those that the page examines.
         if is_review or request.scope.listed or inputs is not None:
-            answers = Answers.of(whole.fitted, asked, source, level)
+            answers = Answers.of(asked, source, level)
         if is_review and answers:
             has_ranges = is_chosen or bool(request.scope.scenario.ranges)
             commands = onward_commands(path, flags, given, request, targets, has_ranges)
             design = Design(answers, targets, commands, goal if is_chosen else {})
         found = examine(
-            model.fitted, len(whole.outputs), level, threshold, held_back, goal, answers
+            model.fitted, len(whole.outputs), level, threshold, test_runs, goal, answers
         )
         name, notes = path.resolve().name.removesuffix(".zarr"), [*map(str, kept_warnings())]
         write_report(found, design, posterior, name, title, notes, output, figures, say)
 
 
 def _with_limit_of(goal: Mapping[str, Any], given: Given) -> Given:
-    if given.failure or given.below or given.above or not (own := Threshold.of_goal(goal)):
+    if given.failure or given.below or given.above or not (own := PageThreshold.of_goal(goal)):
         return given
-    return given._replace(**{side: [limit] for side, limit in own.arguments.items()})
+    return given._replace(**own.arguments)
 
 
-def _lone_threshold(given: Given, outputs: Sequence[str]) -> Threshold | None:
+def _lone_threshold(given: Given, outputs: Sequence[str]) -> PageThreshold | None:
     """The limit on outputs, if no other failure is given."""
-    limits = [(side, own) for side in ("below", "above") for own in getattr(given, side)]
+    limits = [(side, own) for word, side in SIDES.items() for own in getattr(given, word)]
     if given.failure or len(limits) != 1:
         return None
     ((side, own),) = limits
     if not isinstance(own, dict):
-        return Threshold(side, own)
+        return PageThreshold(own, side)
     ((name, value),) = own.items()
-    return Threshold(side, value, name) if name in outputs else None
+    return PageThreshold(value, side, name) if name in outputs else None
 
 
 def _at(nominal: Mapping[str, float], model: TableModel, given: Given) -> Given:
@@ -125,7 +129,7 @@ def _at(nominal: Mapping[str, float], model: TableModel, given: Given) -> Given:
     return given._replace(inputs={name: at_nominal(own[name], v) for name, v in nominal.items()})
 
 
-def _held_back(
+def _check_on_test_runs(
     whole: TableModel,
     model: TableModel,
     columns: np.ndarray,
@@ -135,7 +139,7 @@ def _held_back(
     level: float,
 ) -> Check:
     """`model` has only those `columns` of the `whole` one's outputs."""
-    runs = read_held_back(whole, source, responses, reading, whole.constants)
+    runs = read_test_runs(whole, source, responses, reading, whole.constants)
     table, truth = runs.inputs.table, runs.y.to_numpy()[:, columns]
     x = model.points(table, runs.inputs.names, Rows(runs.lines, runs.codes, ())).values
     seen = {row.tobytes() for row in model.runs}
@@ -149,7 +153,7 @@ def _held_back(
         warn(
             "seen-runs",
             f"{table.source}: the model was fitted to {np.sum(~new):,} of these {len(new):,} runs. "
-            f"Only the other {new.sum():,} count as held back.",
+            f"Only the other {new.sum():,} count as test runs.",
         )
     declared = None if runs.groups is None else runs.groups[new]
     groups = find_groups(model, x[new], truth[new], declared)
@@ -173,7 +177,7 @@ def _judged(
         inside[:, block] = covered(found.lower, found.upper, truth[block, None]).swapaxes(0, 1)
     bounded = np.array([not model.shortfall(each) for each in levels])
     return Check(
-        "Held-back runs",
+        "Test runs",
         rows.values,
         truth,
         prediction,

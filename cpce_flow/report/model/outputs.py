@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpce_flow.model.model import Model
+from cpce_flow.numerics import evenly_spread
 from cpce_flow.runs import curves
+from cpce_flow.runs.units import titled
 
 MOST_OUTPUTS = 400
 # So many numbered outputs are a curve if their neighbours agree this well, and that many always.
@@ -31,10 +33,6 @@ def find_curves(fitted: Model) -> list[Curve]:
         or len(curve.columns) >= _SURELY
         or (len(curve.columns) >= _FEWEST_POINTS and _agree(fitted, curve.columns))
     ]
-
-
-def titled(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit and not name.endswith((f"({unit})", f"[{unit}]")) else name
 
 
 def _agree(fitted: Model, columns: np.ndarray) -> bool:
@@ -63,7 +61,7 @@ def examined_columns(fitted: Model, wanted: str | None = None) -> np.ndarray:
     names = fitted.runs.outputs
     if len(names) <= MOST_OUTPUTS:
         return np.arange(len(names))
-    spread = np.linspace(0, len(names) - 1, MOST_OUTPUTS).round().astype(int)
+    spread = evenly_spread(len(names), MOST_OUTPUTS)
     taken = [j for curve in find_curves(fitted) for j in curve.columns]
     lone = np.setdiff1d(np.arange(len(names)), taken)
     own = [np.argmax(fitted.outputs.cv_errors), *([names.index(wanted)] if wanted else [])]

@@ -10,7 +10,7 @@ import numpy as np
 from cpce_flow.conformal.predictor import NONE
 from cpce_flow.errors import InputError
 from cpce_flow.execution.user_code.function import describe_error
-from cpce_flow.inputs.distributions import distribution_from_record
+from cpce_flow.inputs.declarations import distribution_from_record
 from cpce_flow.study.definition.case import Case
 from cpce_flow.study.definition.user_methods import UserMethod
 from cpce_flow.study.pipeline.parts import Account, Result
@@ -30,8 +30,8 @@ def run_user_method(
         function = method.load()
     except InputError as error:
         raise Failure(f"the method {label} could not be loaded: {error}") from None
-    laws = case.input_laws
-    inputs = None if laws is None else [distribution_from_record(law) for law in laws]
+    records = case.input_laws
+    inputs = None if records is None else [distribution_from_record(each) for each in records]
     # The prefix keeps a method that is named "design" from drawing the design's own numbers.
     rng = stream(case, f"method {label}", row)
     started = time.thread_time()

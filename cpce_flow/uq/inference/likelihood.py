@@ -22,7 +22,7 @@ from scipy.spatial import KDTree, distance
 
 from cpce_flow.errors import InputError
 from cpce_flow.inputs.sampling import InputMap
-from cpce_flow.model.paths import At
+from cpce_flow.model.paths.draws import At
 from cpce_flow.numerics import slices
 from cpce_flow.surrogate.posterior import DRAWS
 from cpce_flow.uq.inference.measured import Measurements
@@ -173,6 +173,11 @@ class Likelihood:
         joint = Joint.of(measured.scope, [each.name for each in measured.columns])
         return cls(measured, Prior.of(measured), joint.changed(lambda _, own: own.uncapped()))
 
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of the inputs that are inferred."""
+        return [self.measured.scope.scenario.names[j] for j in self.prior.unknown]
+
     @property
     def width(self) -> int:
         """The number of scores."""
@@ -213,8 +218,8 @@ class Likelihood:
         # The table gets rows for each kind of error, so that Σ is its Gram matrix.
         table = np.concatenate(errors.mT) / np.sqrt(count * _DRAWS_AT_EACH)
         table = np.vstack([table, self._interpolation_errors(z)]) / units
-        doubts = _attenuation(z[:, : self.prior.width], self.predictions(z) / units, table)
-        return SurrogateError.of(units, np.vstack([table, doubts]))
+        attenuation = _attenuation(z[:, : self.prior.width], self.predictions(z) / units, table)
+        return SurrogateError.of(units, np.vstack([table, attenuation]))
 
     def _interpolation_errors(self, z: np.ndarray) -> np.ndarray:
         """Between a curve's places, a cubic is taken to err by what it adds to a straight line."""

@@ -19,8 +19,10 @@ from cpce_flow.report.model.figures.drawing import (
 )
 from cpce_flow.report.model.findings import Findings
 from cpce_flow.report.style import GREY, INK, Chart, name_panel, named_rows, new_figure
-from cpce_flow.report.threshold import Threshold
+from cpce_flow.report.threshold import PageThreshold
 from cpce_flow.report.words import level_text, percentage, short, with_bar
+
+WITHHELD = "The inputs are dependent, so their indices are withheld."
 
 _MOST_INPUTS, _MOST_COLUMNS, _MOST_ROWS = 12, 24, 60
 _FEW_INPUTS, _MOST_STEPS = 8, 200
@@ -54,13 +56,13 @@ def distribution(found: Findings, j: int) -> Chart:
     return Chart("distribution", "Distribution", caption, figure)
 
 
-def _tail(found: Findings, j: int, threshold: Threshold, panel: Axes) -> None:
+def _tail(found: Findings, j: int, threshold: PageThreshold, panel: Axes) -> None:
     (lower, estimate, upper), bar = found.bars("quantiles", j), found.bars("failure_probability", j)
-    shares = np.array(PROBABILITIES) if threshold.side == "below" else 1 - np.array(PROBABILITIES)
+    shares = np.array(PROBABILITIES) if threshold.word == "below" else 1 - np.array(PROBABILITIES)
     span, floor = limits(estimate, [threshold.value]), min([0.01, *bar[bar > 1e-12]]) / 3
     logarithmic(panel, "y")
     panel.set(xlim=span, ylim=(floor, 1.3), xlabel=short(found.title(j), 36))
-    panel.set_ylabel(f"Probability of going {threshold.side}")
+    panel.set_ylabel(f"Probability of going {threshold.word}")
     panel.fill_betweenx(shares, lower.clip(*span), upper.clip(*span), **BAND)
     panel.plot(estimate, shares, color=BLUE)
     panel.axvline(threshold.value, **THRESHOLD)
@@ -83,7 +85,7 @@ def indices(found: Findings, j: int) -> Chart:
     first, total = found.bars("sobol_first", j), found.bars("sobol_total", j)
     known = ~np.isnan(total[1])
     if not known.any():
-        return Chart("sobol", title, "The inputs are dependent, so their indices are withheld.")
+        return Chart("sobol", title, WITHHELD)
     order = np.argsort(-total[1], kind="stable")[: known.sum()]
     shown, rest = np.split(order, [_FEW_INPUTS if found.is_crowded else _MOST_INPUTS])
     figure, panel = named_rows([short(names[k]) for k in shown], "Share of the variance", 0.26)

@@ -12,8 +12,8 @@ import numpy as np
 
 from cpce_flow.conformal.folds import fit_folds, fold_labels
 from cpce_flow.conformal.predictor import Predictor
-from cpce_flow.model.chosen import Context
-from cpce_flow.model.regimes import find_atoms
+from cpce_flow.model.context import Context
+from cpce_flow.model.paths.regimes import find_atoms
 from cpce_flow.numerics import renumbered
 from cpce_flow.surrogate.links import likeliest_link
 from cpce_flow.surrogate.parts import Surrogate
@@ -107,10 +107,12 @@ def fit_posteriors(
     return Posteriors(overall, is_default, near_limits, plain)
 
 
-def _link(coordinates: np.ndarray, y: np.ndarray, rows: np.ndarray, rival: Transform) -> Transform:
+def _link(
+    coordinates: np.ndarray, y: np.ndarray, rows: np.ndarray, baseline: Transform
+) -> Transform:
     if len(np.unique(y[rows])) < _FEWEST_FOR_LINK or not coordinates.size:
         return IDENTITY
-    link, gain = likeliest_link(coordinates[rows], y[rows], rival)
+    link, gain = likeliest_link(coordinates[rows], y[rows], baseline)
     return link if gain > _LINK_GAIN else IDENTITY
 
 
