@@ -88,9 +88,16 @@ class InferredDistributions:
         if self.mixed[j]:
             nodes = np.append(self.standard[j], nodes)
             weights = np.append(np.ones(self.standard.shape[1]), TAIL_RUNS * weights)
-        u = self.mean[j] + self.deviation[j] * nodes
+        return Marginal.of(self.value(j, self.mean[j] + self.deviation[j] * nodes), weights)
+
+    def variable(self, j: int, x: np.ndarray) -> np.ndarray:
+        u = (x - self.origin[j]) / self.unit[j]
+        return np.asarray(np.arcsinh(u) if self.warped[j] else u)
+
+    def value(self, j: int, u: np.ndarray) -> np.ndarray:
+        """The inverse of `variable`."""
         u = np.sinh(np.clip(u, -300, 300)) if self.warped[j] else u
-        return Marginal.of(self.origin[j] + self.unit[j] * u, weights)
+        return np.asarray(self.origin[j] + self.unit[j] * u)
 
 
 def inferred_marginal(column: np.ndarray) -> Marginal:

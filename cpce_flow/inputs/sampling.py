@@ -182,7 +182,8 @@ def smooth_quantiles(distribution: Distribution) -> Quantiles:
         scores = scores_from_tails(below, above)
     near = np.abs(scores) <= FARTHEST_SCORE + 1
     scores, first = np.unique(np.maximum.accumulate(scores[near]), return_index=True)
-    spline = scipy.interpolate.PchipInterpolator(scores, marginal.values[near][first])
+    with np.errstate(over="ignore"):  # The spline divides by slopes, which can be nearly zero.
+        spline = scipy.interpolate.PchipInterpolator(scores, marginal.values[near][first])
     return _Table.of(spline, scores[0], scores[-1])
 
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 from scipy.sparse import csgraph
 
 from cpce_flow.errors import InputError
-from cpce_flow.inputs.inferred import FEW_VALUES, inferred_marginal
+from cpce_flow.inputs.inferred import FEW_VALUES, InferredDistributions, inferred_marginal
 from cpce_flow.inputs.marginals import Marginal, sample_marginal
 from cpce_flow.inputs.model import dependent_pairs
 from cpce_flow.inputs.sampling import FARTHEST_SCORE, InputMap, Quantiles, in_steps
@@ -145,14 +145,22 @@ def _variants(
     # Each tail beyond the rows gets a random width. A user's table has nothing beyond its rows.
     tails = np.zeros((1 + _VARIANTS, len(input_map.quantiles), 2))
     tails[1:] = -np.inf if is_table else rng.standard_normal(tails[1:].shape)
+    columns = {j: x for j, x in enumerate(input_map.rows.T) if j not in declared}
+    distinct = {j: np.unique(x, return_inverse=True) for j, x in columns.items()}
+    families = {
+        j: InferredDistributions(x[:, None])
+        for j, x in columns.items()
+        if len(distinct[j][0]) > FEW_VALUES and j not in model.inputs.labels
+    }
     variants = []
     for k, (own, widths) in enumerate(zip([even / len(even), *shares], tails, strict=True)):
         weights, quantiles = own[units] / np.bincount(units)[units], list(input_map.quantiles)
-        for j in set(range(len(quantiles))).difference(declared):
-            values, places = np.unique(input_map.rows[:, j], return_inverse=True)
+        for j, (values, places) in distinct.items():
             marginal = Marginal(values, np.bincount(places, weights))
-            smooth = len(values) > FEW_VALUES and j not in model.inputs.labels
-            quantiles[j] = _joined(marginal, widths[j]) if smooth else in_steps(marginal)
+            smooth = j in families
+            quantiles[j] = (
+                _joined(marginal, widths[j], families[j]) if smooth else in_steps(marginal)
+            )
         variant = replace(input_map, quantiles=tuple(quantiles), weights=weights)
         # Half of the variants draw tied inputs from the rows, which keeps the shape of their
         # dependence. The other half use a Gaussian copula, which also reaches beyond the rows.
@@ -172,9 +180,12 @@ def _with_copula_of_rows(input_map: InputMap) -> InputMap:
     return replace(input_map, covariance=covariance, weights=None)
 
 
-def _joined(marginal: Marginal, tails: np.ndarray) -> Quantiles:
-    """Join the values by straight lines on normal probability paper, and extend both ends."""
-    values, count = marginal.values, len(marginal.values)
+def _joined(marginal: Marginal, tails: np.ndarray, family: InferredDistributions) -> Quantiles:
+    """Join the values by straight lines on normal probability paper, and extend both ends.
+
+    The paper has the family's scale, such as a logarithmic one, so a long tail stays long.
+    """
+    values, count = family.variable(0, marginal.values), len(marginal.values)
     shares = np.cumsum(marginal.weights) - marginal.weights / 2
     scores = special.ndtri(np.clip(shares, 1e-12, 1 - 1e-12))
     inner, even = max(count // 5, 2), special.ndtri((np.arange(count) + 0.5) / count)
@@ -185,7 +196,7 @@ def _joined(marginal: Marginal, tails: np.ndarray) -> Quantiles:
     kept = kept if count > _KNOTS else np.arange(count)
     scores = np.r_[-FARTHEST_SCORE, scores[kept], FARTHEST_SCORE]
     values = np.r_[low, values[kept], high]
-    return lambda wanted: np.interp(wanted, scores, values)
+    return lambda wanted: family.value(0, np.interp(wanted, scores, values))
 
 
 def _some_rows(table: np.ndarray, seed: int) -> np.ndarray:

@@ -32,6 +32,8 @@ _FLOOR = 0.01
 _LEAN = 1.0
 # A probability's bar is corrected for bias by at most this much, in log-odds.
 _MOST_BIAS = 1.0
+# The weight of a tail is judged from this many extreme points, and its index is cut off here.
+_EXTREMES, _HEAVIEST_TAIL = 32, 0.95
 _SAMPLING_ERRORS = SAMPLING_FACTOR * stats.t.ppf(SHARES, REPLICATES - 1) / np.sqrt(REPLICATES)
 
 
@@ -98,7 +100,15 @@ class Subject:
     def plain(self) -> Plain | None:
         return self.question.evidence.plain(self.question.y)
 
-    def moment(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    @cached_property
+    def tail_index(self) -> float:
+        """Hill's (1975) estimate of 1/α, for an output whose tails fall like |y|^−α."""
+        many, masses = self.bulk.many - self.bulk.many[0], self.bulk.large.masses
+        sizes = np.abs(many - average(many, masses))[masses > masses.max() / 2]
+        top = np.partition(sizes, -min(_EXTREMES, len(sizes)))[-_EXTREMES:]
+        return float(np.log(top / top[0]).mean()) if top[0] else 0.0
+
+    def moment(self, function: Callable[..., np.ndarray], order: int) -> np.ndarray:
         """The bar of a function of values and masses, for the output less its first value."""
         bulk, first = self.bulk, self.bulk.many[0]  # That value may be huge.
         many, masses = bulk.many[:, None] - first, bulk.large.masses[:, None]
@@ -108,7 +118,10 @@ class Subject:
         # A sample usually falls short of a long tail, by about as much as its ends contribute.
         doubled, estimate = masses.copy(), function(many, masses)[0]
         doubled[[np.argmin(many * masses), np.argmax(many * masses)]] *= 2
-        changes = changes + (function(many, doubled) - estimate) * SHARES
+        # A power law hides more than that, and without limit as its moment ceases to exist.
+        index = min(order * self.tail_index, _HEAVIEST_TAIL)
+        hidden = (function(many, doubled) - estimate) * max(1, 2 * index / (1 - index))
+        changes = changes + hidden * SHARES
         return _bar(estimate, estimate + changes, self.question.level)
 
     @cached_property
@@ -146,14 +159,14 @@ def spread(values: np.ndarray, masses: np.ndarray) -> np.ndarray:
 
 
 def _mean(subject: Subject) -> Bars:
-    return Bars(subject.bulk.many[0] + subject.moment(average))
+    return Bars(subject.bulk.many[0] + subject.moment(average, 1))
 
 
 def _deviation(subject: Subject) -> Bars:
     few, masses = subject.bulk.few, subject.bulk.small.sample.masses
     squares = masses * (few - average(few, masses)) ** 2
     remote = np.max(squares @ subject.bulk.small.remote) / (squares.sum() or 1)
-    return Bars(np.maximum(subject.moment(spread), 0), remote)
+    return Bars(np.maximum(subject.moment(spread, 2), 0), remote)
 
 
 def _quantiles(subject: Subject) -> Bars:
