@@ -1,5 +1,8 @@
 """The public estimator: a thin scikit-learn adapter around `fit` and its `Model`."""
 
+# Unevaluated annotations keep the signatures in `help` short.
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from inspect import signature
 from os import PathLike

@@ -44,7 +44,7 @@ def check_campaign(campaign: Campaign, show: Callable[[str], None]) -> None:
             show("\nThe end of what it printed:")
             for line in log_end(folder).splitlines()[-20:] or ["(nothing)"]:
                 show(f"  | {line}")
-            raise RunError(f"The run failed: {failure}. Its folder is {folder}")
+            raise RunError(f"The run crashed: {failure}. Its folder is {folder}")
         shutil.rmtree(folder, ignore_errors=True)
 
 

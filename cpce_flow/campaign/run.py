@@ -80,7 +80,7 @@ def run_campaign(
     stored = execute(loaded, Path(store), backends)
     for runs in (each for each in (stored, stored.coarse) if each and each.failures):
         count = f"{len(runs.failures):,} of {counted(len(runs.done), 'run')}"
-        warn("crashed-runs", "\n".join([f"{count} failed in {runs.path}:", *failure_lines(runs)]))
+        warn("crashed-runs", "\n".join([f"{count} crashed in {runs.path}:", *failure_lines(runs)]))
     for line in goal_shortfalls(stored) if loaded.goal else ():
         warn("goal", line)
     return open_runs(stored.path)
@@ -181,7 +181,7 @@ class _Driver:
             say(f"{held.campaign.name}: {share}{counted(len(ledger.plan), kind)} to make.")
         self.finish(ledger)
         if len(ledger.plan) and not ledger.n_done:
-            opening = f"The first {counted(ledger.n_failed, kind)} failed, so no more are made:"
+            opening = f"The first {counted(ledger.n_failed, kind)} crashed, so no more are made:"
             if not ledger.pending():
                 opening = f"No {kind} has succeeded:"
             advice = (
@@ -209,7 +209,7 @@ class _Driver:
                 self.count += 1
 
             def show(status: str | None) -> None:
-                tally.show(f"{ledger.n_failed:,} failed", status)
+                tally.show(f"{ledger.n_failed:,} crashed", status)
                 if (now := time.monotonic()) > self._write_at:
                     self._held.write()
                     self._write_at = now + (time.monotonic() - now) / _WRITING_SHARE

@@ -6,10 +6,11 @@ import click
 @click.command()
 @click.argument("name", default="study")
 def init(name: str) -> None:
-    """Write a study or a campaign file, NAME.toml, to edit and run.
+    """Write a campaign, a study or the examples, to edit and run.
 
-    If NAME is a study that ships, such as paper, the file is a copy of it. Otherwise it is a
-    template with every key: of a campaign if NAME ends in "campaign", and else of a study.
+    The file is NAME.toml. If NAME is a study that ships, such as paper, it is a copy of that.
+    Otherwise it is a template with every key: of a campaign if NAME ends in "campaign", and else
+    of a study.
 
     The name "workflows/", with its slash, copies the folder of examples that the manual uses.
     """

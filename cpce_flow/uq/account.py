@@ -32,7 +32,8 @@ _ACCOUNTS = {
     Source.WIDENED: "The runs contradict the model on {}, so the bar is widened by what it missed.",
     Source.UNSAMPLED: "The runs by themselves would give another figure for {}. But the model "
     "predicts them well, so they seem to be no random sample. Mark any that were chosen.",
-    Source.PLAIN: "The model adds nothing to the runs on {}, so their own plain interval is given.",
+    Source.PLAIN: "For {}, the runs alone are as precise as the model, so their plain interval "
+    "is given.",
 }
 _NAMED = 3
 _EXTRAPOLATES = (
@@ -45,7 +46,7 @@ def account_of_checks(
 ) -> Iterator[str]:
     """Say which bars the runs have replaced or widened, and warn if they contradict the model."""
     if evidence is not None and evidence.plain(model.runs.y[:, 0]) is None:
-        yield "Too few runs are a random sample of these inputs to give intervals of their own."
+        yield "Too few of the runs were drawn from these distributions to check the bars."
     notes = [note for note in notes if note.source != Source.MODEL]
     for source, account in _ACCOUNTS.items():
         words: dict[str, list[str]] = defaultdict(list)
@@ -121,8 +122,8 @@ def warn_of_remote_answers(
     ):
         warn(
             "remote-answer",
-            f"No run of {own_names} fails, so the failure probability depends on a region with no "
-            "runs. `suggest` chooses runs near the threshold.",
+            f"No run has {own_names} beyond the threshold, so the failure probability depends on a "
+            "region with no runs. `suggest` chooses runs near the threshold.",
         )
 
 

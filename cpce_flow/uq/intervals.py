@@ -31,7 +31,7 @@ def labelled_intervals(
         "upper": upper,
         "extrapolated": found.extrapolated,
     }
-    blank = _blank(lower.shape, levels if several else levels[0], runs.single)
+    blank = _blank(lower.shape, None if several else levels[0], runs.single)
     dataset = blank.copy(data=values)
     proven = [model.proven_coverage(each, found.guarantee, joint) for each in levels]
     dataset.attrs = {
@@ -44,13 +44,15 @@ def labelled_intervals(
     if joint:
         dataset.attrs["joint"] = 1  # NetCDF cannot store True.
     coords = {**point_labels, **({} if runs.single else runs.output_coordinates)}
+    if several:  # A user can rename an index in place, so each result needs its own.
+        coords["level"] = [*levels]
     return dataset.assign_coords(coords) if coords else dataset
 
 
 @lru_cache(maxsize=16)
-def _blank(shape: tuple[int, ...], level: float | tuple[float, ...], single: bool) -> xr.Dataset:
+def _blank(shape: tuple[int, ...], level: float | None, single: bool) -> xr.Dataset:
     """A dataset that holds no values yet. To copy it takes a fifth of the time of making one."""
-    dims = ("point", *["level"] * isinstance(level, tuple), *["output"] * (not single))
+    dims = ("point", *["level"] * (level is None), *["output"] * (not single))
 
     def variable(text: str, *without: str) -> xr.Variable:
         own = {dim: size for dim, size in zip(dims, shape, strict=True) if dim not in without}
@@ -62,5 +64,5 @@ def _blank(shape: tuple[int, ...], level: float | tuple[float, ...], single: boo
         "upper": variable("upper bound"),
         "extrapolated": variable("outside the runs' range, or off their levels", "level", "output"),
     }
-    # All copies share the levels, which a broadcast makes read-only.
-    return xr.Dataset(variables, {"level": np.broadcast_to(level, np.shape(level))})
+    # All copies share a single level, which a broadcast makes read-only.
+    return xr.Dataset(variables, {} if level is None else {"level": np.broadcast_to(level, ())})

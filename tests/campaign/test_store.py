@@ -100,7 +100,7 @@ def test_new_outputs_are_read_from_the_kept_files(tmp_path, simulate, store):
 def test_failing_first_runs_stop_it_and_a_mended_pattern_saves_them(tmp_path, simulate):
     wrong = write_campaign(tmp_path, runs=30, outputs={"y": Y | {"pattern": "Y = (.*)"}})
     message = simulate(wrong, code=1)
-    assert "The first 6 runs failed" in message
+    assert "The first 6 runs crashed" in message
     assert "nothing in stdout matches" in message
     assert len(calls(tmp_path)) == 6
     assert simulate(write_campaign(tmp_path), "--runs", 10).done.values.tolist() == [True] * 10
@@ -267,7 +267,7 @@ def test_format_2_opens_and_grows(tmp_path, simulate, store):
 def test_format_1_opens_and_grows_and_a_newer_one_is_refused(tmp_path, simulate, store):
     unpack("format-1", tmp_path)
     before = load(store)
-    assert "Runs: 9 of 12 done, 3 failed" in cpce("status", store).stdout
+    assert "Runs: 9 of 12 done, 3 crashed" in cpce("status", store).stdout
     cpce("fit", store, "-o", tmp_path / "m.zarr", "--solver", "ols", "--degree", 1)
     runs = simulate(tmp_path / "campaign.toml", "--runs", 14)
     assert runs.isel(run=slice(12)).equals(before)

@@ -64,6 +64,20 @@ def test_an_inputs_file_replaces_some_laws_in_any_order_with_their_correlation(m
     assert found["std", None] ** 2 == pytest.approx(3 + 4 * np.sin(np.pi / 12), rel=0.01)
 
 
+@pytest.mark.parametrize(("given", "warns"), [(0.5, False), (0.4, True)])
+def test_an_inputs_file_warns_only_if_it_changes_the_correlation(folder, given, warns):
+    def pair(value):
+        return f"b = {{ {NORMAL} }}\na = {{ {NORMAL}, correlation = {{ b = {value} }} }}\n"
+
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 3)), columns=["a", "b", "c"])
+    save(x.assign(y=x.sum(axis=1)), "runs.csv")
+    (folder / "own.toml").write_text(pair(0.5) + f"c = {{ {NORMAL} }}\n")
+    (folder / "some.toml").write_text(pair(given))
+    cpce("fit", "runs.csv", "--inputs", "own.toml", "-o", "tied.zarr")
+    said = cpce("propagate", "tied.zarr", "--inputs", "some.toml").stderr
+    assert ("replaced-correlation" in said) == warns
+
+
 def test_a_table_of_samples_is_read_by_name_and_its_gaps_are_counted(model):
     x = samples(400, 1)
     y = x.a + 2 * x.b + 2 * (x.rib == "on")

@@ -1,5 +1,7 @@
 """The runs check every bar, and the bars adapt to rough outputs."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,7 +101,7 @@ def test_under_other_inputs_the_runs_are_not_counted():
     model = ConformalPCE([NORMAL] * 3).fit(X, X[:, 0])
     found = model.propagate([stats.norm(1, 0.3), NORMAL, NORMAL], above=1)
     assert found.failure_probability.values == pytest.approx(0.5, abs=0.01)
-    assert "Too few runs are a random sample" in found.assumption
+    assert "Too few of the runs were drawn" in found.assumption
 
 
 def test_skewed_noise_keeps_its_shape():
@@ -113,7 +115,7 @@ def test_skewed_noise_keeps_its_shape():
 def test_a_poor_fit_gets_the_plain_interval():
     y = np.random.default_rng(2).uniform(size=60)
     found = ConformalPCE([NORMAL] * 3).fit(X, y).propagate()
-    assert "adds nothing to the runs on the mean" in found.assumption
+    assert re.search("For the mean, .* the runs alone are as precise", found.assumption)
     assert np.ptp(found["mean"].values) == pytest.approx(2 * 1.671 * stats.sem(y), rel=0.02)
 
 

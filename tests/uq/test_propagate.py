@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from cpce_flow import ConformalPCE
 from cpce_flow.errors import CpceWarning, InputError
+from cpce_flow.inputs.sampling import smooth_quantiles
 from cpce_flow.surrogate.transforms import IDENTITY
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpce_flow.errors.CpceWarning")
@@ -295,3 +296,30 @@ def test_it_needs_a_fit():
 def test_a_law_in_another_unit_is_named(linear):
     with pytest.warns(CpceWarning, match="Nearly all values of 'b' lie outside.*Check its unit"):
         linear.propagate({"b": {"law": "uniform", "lower": 100, "upper": 200}})
+
+
+def test_a_deviation_that_stems_from_a_very_long_tail_has_a_bar_that_reaches_it():
+    law = stats.lognorm(2.5)
+    x = np.c_[law.rvs(30, random_state=1), X[:, 1]]
+    found = ConformalPCE([law, NORMAL]).fit(x, x[:, 0]).propagate()
+    assert found["std"].values[1] < law.std() < found["std"].values[2]
+
+
+def test_an_inferred_distribution_keeps_its_long_tail_beyond_the_runs():
+    law = stats.lognorm(1)
+    x = np.c_[law.ppf((np.arange(30) + 0.5) / 30), X[:, 1]]
+    found = ConformalPCE().fit(x, x[:, 0]).propagate(above=law.isf(1e-3))
+    assert found.failure_probability.values[2] > 1e-3
+    far = ConformalPCE().fit(x, x[:, 0]).propagate(quantiles=[0.9999]).quantiles.values[0]
+    assert far[2] > law.ppf(0.9999)
+
+
+def test_quantiles_that_crowd_against_zero_raise_no_numerical_warning():
+    with warnings.catch_warnings(action="error"):
+        found = smooth_quantiles(stats.gamma(0.1))(np.array([0.0, 2.0]))
+    np.testing.assert_allclose(found, stats.gamma(0.1).ppf(NORMAL.cdf([0, 2])), rtol=1e-3)
+
+
+def test_renaming_the_levels_of_one_result_leaves_the_next_alone(linear):
+    linear.predict_interval(X[:2], level=[0.8, 0.9]).lower.to_pandas().columns.name = "mine"
+    assert linear.predict_interval(X[:2], level=[0.8, 0.9]).indexes["level"].name == "level"

@@ -1,4 +1,4 @@
-"""How far a campaign's store is, and why runs failed."""
+"""How far a campaign's store is, and why runs crashed."""
 
 import re
 from collections import defaultdict
@@ -31,7 +31,7 @@ def status_text(stored: StoredRuns, running: str | None = None) -> str:
     elif is_pursued or any(runs.pending or not len(runs.done) for runs in parts.values()):
         verdict = "Unfinished, and not running. Run the campaign again to finish it."
     elif any(runs.failures for runs in parts.values()):
-        verdict = "Finished, but for failed runs. --retry-failed tries them again."
+        verdict = "Finished, but for crashed runs. --retry-failed tries them again."
     else:
         verdict = "Complete."
     return "\n".join([*lines, verdict])
@@ -52,7 +52,7 @@ def campaign_status(stored: StoredRuns, verify: bool) -> str:
 
 def account(title: str, runs: StoredRuns) -> list[str]:
     line = (
-        f"{title}: {runs.done.sum():,} of {len(runs.done):,} done, {len(runs.failures):,} failed, "
+        f"{title}: {runs.done.sum():,} of {len(runs.done):,} done, {len(runs.failures):,} crashed, "
         f"{runs.pending:,} pending."
     )
     if runs.done.any():

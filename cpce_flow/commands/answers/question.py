@@ -224,9 +224,11 @@ def _read_distributions(
         )
     changed = [name in distributions or matrix is not None for name in own.names]
     if (own.rank_correlation - np.eye(len(own.names)))[changed].any():
-        whole = pd.DataFrame(own.rank_correlation, own.names, own.names)
-        is_known = {*own.names} == {*names}
-        if matrix is None or not (is_known and np.allclose(whole.loc[names, names], matrix)):
+        places = {name: j for j, name in enumerate(dict.fromkeys([*own.names, *names]))}
+        old, new = np.eye(len(places)), np.eye(len(places))
+        old[: len(own.names), : len(own.names)] = own.rank_correlation
+        new[np.ix_(*[[places[name] for name in names]] * 2)] = given.rank_correlation
+        if matrix is None or not np.allclose(old, new):
             warn(
                 "replaced-correlation",
                 f"{path} declares correlations, which replace all of the model's."
