@@ -2,21 +2,19 @@
 
 python benchmarks/exported.py
 
-The Python beside it is the release 117f5cd, which is unpacked from git.
+Its speed is set beside one call of `predict_interval` for one point.
 """
 
-import pickle
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from adaptive import draw, laws
-from beside_release import versions
-from timing import print_header, print_row, run_tables
+from timing import best_time, print_header, print_row, run_tables
 
 from cpce_flow import ConformalPCE
 
@@ -37,21 +35,12 @@ int main(void) {
     return !(fwrite(out, sizeof out, 1, stdout) && fwrite(&least, sizeof least, 1, stdout));
 }
 """
-ONE_CALL = """
-import pickle, sys, time, timeit, warnings
-from cpce_flow import ConformalPCE
-warnings.simplefilter("ignore")
-laws, x, y, points = pickle.load(sys.stdin.buffer)
-model = ConformalPCE(laws).fit(x, y)
-call = timeit.Timer(lambda: model.predict_interval(points[:1]), timer=time.process_time)
-print(min(call.repeat(number=100)) / 100)
-"""
 
 
 def exported(_):
     titles = "File, MB", "To compile, s", "One interval, µs", "Times quicker than Python"
     print_header("Problem", "Runs", *titles, "Largest difference over the spread")
-    with versions() as (_, released), tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder:
         Path(folder, "main.c").write_text(DRIVER)
         for name, count in [
             *((name, 40) for name in ("borehole", "sobol-g", "robot-arm")),
@@ -66,10 +55,7 @@ def exported(_):
             out = np.frombuffer(
                 subprocess.check_output([f"{folder}/a.out"], input=points.tobytes())
             )
-            question = pickle.dumps([laws(name), x, y, points])
-            python = subprocess.check_output(
-                [sys.executable, "-c", ONE_CALL], input=question, **released
-            )
+            python = best_time(partial(model.predict_interval, points[:1]))
             expected = model.predict_interval(points).to_dataframe()
             gaps = out[:-1].reshape(-1, 3) - expected[["prediction", "lower", "upper"]].values
             print_row(
@@ -78,7 +64,7 @@ def exported(_):
                 f"{source.stat().st_size / 1e6:.1f}",
                 f"{compiling:.1f}",
                 f"{1e6 * out[-1]:.0f}",
-                f"{float(python) / out[-1]:.0f}",
+                f"{python / out[-1]:.0f}",
                 f"{np.abs(gaps).max() / y.std():.0e}",
             )
 
