@@ -55,7 +55,7 @@ def exported(_):
             out = np.frombuffer(
                 subprocess.check_output([f"{folder}/a.out"], input=points.tobytes())
             )
-            python = best_time(partial(model.predict_interval, points[:1]))
+            python = best_time(partial(model.predict_interval, points[:1]), 0.2)
             expected = model.predict_interval(points).to_dataframe()
             gaps = out[:-1].reshape(-1, 3) - expected[["prediction", "lower", "upper"]].values
             print_row(
