@@ -126,12 +126,12 @@ def recipes_choices(training: Training, n_folds: int) -> list[Choice]:
     """The terms that the recipe takes in each fold, for the folds where a formula tells them."""
     n_runs, terms = len(training.y), training.basis.terms
     if training.recipe.degree != "auto" or len(terms) == 1:
-        sizes = np.full(n_folds, len(terms))
+        choices = [(np.arange(len(terms)), np.ones(n_folds, dtype=bool))]
     elif n_folds == n_runs and training.same_budget(n_runs - 1):
         sizes = _sizes_without_each_run(training)
+        choices = [(np.arange(size), sizes == size) for size in np.unique(sizes[sizes > 0])]
     else:
         return []
-    choices = [(np.arange(size), sizes == size) for size in np.unique(sizes[sizes > 0])]
     if training.declared is not None:
         return choices
     # Among dependent terms, the least-norm solution changes with each fold's own basis.

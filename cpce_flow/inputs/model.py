@@ -125,7 +125,7 @@ class InputModel:
 
     @property
     def is_correlated(self) -> bool:
-        return bool(np.triu(self.rank_correlation, 1).any())
+        return self.correlation is not None and bool(np.triu(self.correlation, 1).any())
 
     @property
     def discrete(self) -> set[int]:

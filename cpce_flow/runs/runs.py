@@ -181,7 +181,7 @@ def arrange(
                 "declare that there are no groups."
             )
         structure = replace(structure, groups=numbers, declared=labels is not None)
-    places = runs.places and tuple(runs.places[row] for row in kept)
+    places = runs.places and tuple([runs.places[row] for row in kept.tolist()])
     return replace(runs, x=x, y=y, structure=structure, chosen=chosen, places=places)
 
 

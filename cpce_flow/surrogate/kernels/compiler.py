@@ -80,8 +80,11 @@ def kernel(function: _Function) -> _Function:
 
 
 def subroutine(function: _Function) -> _Function:
-    """Compile `function` for kernels to call. Python must not call it."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    """Compile `function` for kernels to call. Python must not call it.
+
+    LLVM is told to inline it, because a call would copy the shape and strides of each array.
+    """
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
     return cast(_Function, numba.njit(**options)(function))
 
 
