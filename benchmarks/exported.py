@@ -55,8 +55,8 @@ def exported(_):
             out = np.frombuffer(
                 subprocess.check_output([f"{folder}/a.out"], input=points.tobytes())
             )
+            expected = model.predict_interval(points).to_dataframe()  # This compiles the kernels.
             python = best_time(partial(model.predict_interval, points[:1]), 0.2)
-            expected = model.predict_interval(points).to_dataframe()
             gaps = out[:-1].reshape(-1, 3) - expected[["prediction", "lower", "upper"]].values
             print_row(
                 f"`{name}`",

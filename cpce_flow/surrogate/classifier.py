@@ -12,7 +12,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import linalg
 
 from cpce_flow.numerics import blocks
 from cpce_flow.surrogate.posterior import DRAWS, antithetic
@@ -87,7 +88,9 @@ class Boundary(NamedTuple):
 
 def _with_background(g: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """The probit of the chance that it happens either way."""
-    return -special.ndtri_exp(special.log_ndtr(-g) + np.log1p(-rates)) if rates.any() else g
+    if not rates.any():
+        return g
+    return -scipy.special.ndtri_exp(scipy.special.log_ndtr(-g) + np.log1p(-rates))
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ class Classifier:
         kinds = (rng.permutation(np.flatnonzero(signs == sign)) for sign in (-1, 1))
         some = np.concatenate([rows[:_MOST_COMPARED] for rows in kinds])
         fits = [each.fit(u[some], signs[some]) for each in hypotheses]
-        chances = special.softmax(np.add(priors, [evidence for evidence, _, _ in fits]))
+        chances = scipy.special.softmax(np.add(priors, [evidence for evidence, _, _ in fits]))
         order = np.argsort(-chances, kind="stable")
         pairs = (rng.permutation(DRAWS // 2) + 0.5) / (DRAWS // 2)
         used, owners = np.unique(
@@ -148,7 +151,7 @@ class Classifier:
         squares = bend * squares / of_squares
         if count:
             waves = np.vstack([bend * waves.reshape(2, -1) / of_waves, frequencies / root])
-        offset = special.ndtri(min(0.5 / (1 - rates[-1]), 1))
+        offset = scipy.special.ndtri(min(0.5 / (1 - rates[-1]), 1))
         constant = hypothesis.constant * mean[0, 0] - squares.sum() + offset
         return Boundary(columns, float(constant), linear / root, squares, waves.T)
 
@@ -180,7 +183,7 @@ def _hypotheses(
     counts = np.unique(np.minimum(np.round(1.7 ** np.arange(14)), n_columns)).astype(int)
     each = list(product(counts[counts > 0], _SHARPNESS, _BENDS))
     for count, sharpness, bend in each:
-        prior = -np.log(len(each)) - np.log(special.comb(n_columns, count))
+        prior = -np.log(len(each)) - np.log(scipy.special.comb(n_columns, count))
         yield _Hypothesis(order[:count], sharpness, bend, frequencies[:count]), prior
         if by_chance and sharpness == _SHARPNESS[-1]:
             # The rate of the background is read off the runs, which has its price too.
@@ -209,7 +212,7 @@ def _propagated(
         spreads = np.sqrt(1 + cavity_variances)
         margins = signs * cavity_means / spreads
         floors = np.where(signs > 0, np.log(max(rate, 1e-300)), -np.inf)
-        likelihoods = np.logaddexp(np.log1p(-rate) + special.log_ndtr(margins), floors)
+        likelihoods = np.logaddexp(np.log1p(-rate) + scipy.special.log_ndtr(margins), floors)
         hazards = (1 - rate) * np.exp(-(margins**2) / 2 - likelihoods) / np.sqrt(2 * np.pi)
         shrinkage = cavity_variances / spreads**2 * hazards * (margins + hazards)
         # A run that chance may explain would widen g. Its factor is kept flat, which is stable.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from cpce_flow.surrogate.transforms import IDENTITY, Transform
 
@@ -66,7 +66,7 @@ class Bounded(Transform):
         return np.asarray(np.log(below) - np.log(above))
 
     def undo(self, z: np.ndarray) -> np.ndarray:
-        return self.lower + (self.upper - self.lower) * special.expit(z)
+        return self.lower + (self.upper - self.lower) * scipy.special.expit(z)
 
 
 # The links, by the names that a saved model gives them.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from cpce_flow.model.coordinates import Coordinates
 from cpce_flow.surrogate.classifier import Classifier
@@ -66,7 +66,7 @@ def find_atoms(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     rates = 2 * np.maximum(np.max([ties[:-4], ties[1:-3], ties[3:-1], ties[4:]], axis=0), usual)
     # Without a clamp the runs thin out towards each end, so an end needs less to stand out.
     rates[[0, -1]] = np.maximum([np.mean(counts[1:4] - 1), np.mean(counts[-4:-1] - 1)], usual) * 0.8
-    chances = special.gammainc(np.maximum(counts - 1, 1), rates + 0.01)
+    chances = scipy.special.gammainc(np.maximum(counts - 1, 1), rates + 0.01)
     chances[1:-1] *= len(values)  # Any inner value might have been the one to tie by chance.
     chances[counts < _FEWEST_TIES] = 1
     order = np.argsort(-counts, kind="stable")
