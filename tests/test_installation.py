@@ -58,7 +58,7 @@ def test_predict_loads_only_the_libraries_that_it_needs(tmp_path):
     program = HELP.replace('"--help"', '"predict", "model", "points.csv", "--level", "0.5"')
     words = set(python(program, cwd=tmp_path).stdout.split())
     assert "cpce_flow.conformal.adaptive" in words
-    assert not words & {"pandas", "xarray", "dask", "sklearn"}
+    assert not words & {"pandas", "xarray", "dask", "sklearn", "joblib"}
     assert not words & {"scipy.stats", "scipy.optimize", "scipy.special"}
 
 

@@ -1,7 +1,8 @@
 """Work on the outputs or the folds in several processes, and on large samples in threads.
 
 A fit is many small steps in Python, which threads would take in turn. The processes are joblib's,
-which do not import the user's script again.
+which do not import the user's script again. joblib is imported on first need, as `cpce predict`
+has no use for it.
 """
 
 import time
@@ -11,8 +12,6 @@ from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from itertools import islice
 from typing import TypeVar
-
-import joblib
 
 from cpce_flow.errors import CpceWarning, RunError, holding_warnings, warn
 from cpce_flow.model.progress import has_the_cores, progress
@@ -52,6 +51,8 @@ def in_threads(work: Callable[[Given], Made], items: Sequence[Given]) -> list[Ma
     """`map` for large arrays, on which NumPy and the kernels release the GIL."""
     count = 1
     if len(items) > 1 and has_the_cores():
+        import joblib
+
         asked = joblib.parallel.get_active_backend()[1]
         count = min(joblib.effective_n_jobs(asked or -1), _MOST_THREADS)
     if count == 1:
@@ -62,13 +63,19 @@ def in_threads(work: Callable[[Given], Made], items: Sequence[Given]) -> list[Ma
 
 def _results(work: Callable[[Given], Made], tasks: Iterator[Given], count: int) -> Iterator[Made]:
     """Do the first tasks here, which compiles the kernels once and shows how long a task takes."""
+    import joblib
+
     asked = joblib.parallel.get_active_backend()[1]  # by `joblib.parallel_config`
     for task in islice(tasks, 2 if asked is None else 1):
         started = time.thread_time()
         result = work(task)
         count, seconds = count - 1, time.thread_time() - started
         yield result
-    workers = _worth_starting(seconds * count) if asked is None else joblib.effective_n_jobs(asked)
+    if asked is None:
+        worth_starting = int(seconds * count / _SECONDS_A_WORKER)
+        workers = min(joblib.cpu_count(), worth_starting) if has_the_cores() else 1
+    else:
+        workers = joblib.effective_n_jobs(asked)
     if min(workers, count) <= 1:
         yield from map(work, tasks)
         return
@@ -82,11 +89,6 @@ def _results(work: Callable[[Given], Made], tasks: Iterator[Given], count: int) 
         raise RunError(
             "A worker ended early, perhaps for lack of memory. Use fewer (--workers)."
         ) from error
-
-
-def _worth_starting(seconds: float) -> int:
-    """The number of processes."""
-    return min(joblib.cpu_count(), int(seconds / _SECONDS_A_WORKER)) if has_the_cores() else 1
 
 
 def _in_worker(work: Callable[[Given], Made], task: Given) -> tuple[Made, list[CpceWarning]]:
