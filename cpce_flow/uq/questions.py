@@ -13,13 +13,12 @@ from cpce_flow.errors import InputError, is_number, unknown
 from cpce_flow.expressions.evaluation import Condition, Expression
 from cpce_flow.model.model import Model
 from cpce_flow.model.paths.draws import OutputPaths
+from cpce_flow.uq.design.targets import ONE_OBJECTIVE
 from cpce_flow.uq.sample_tables import Samples
 from cpce_flow.uq.scenario import Scenario
 from cpce_flow.uq.systems.modes import beyond, names_of, read_modes
 from cpce_flow.uq.systems.scope import CRASHED, Scope
 from cpce_flow.uq.threshold import SIDES, Threshold
-
-ONE_OBJECTIVE = "Give minimize or maximize, and not both."
 
 
 class Given(NamedTuple):

@@ -109,7 +109,10 @@ class Subject:
         return float(np.log(top / top[0]).mean()) if top[0] else 0.0
 
     def moment(self, function: Callable[..., np.ndarray], order: int) -> np.ndarray:
-        """The bar of a function of values and masses, for the output less its first value."""
+        """The bar of a function of values and masses, for the output less its first value.
+
+        `order` is the power of the output that the function averages, such as 2 for a variance.
+        """
         bulk, first = self.bulk, self.bulk.many[0]  # That value may be huge.
         many, masses = bulk.many[:, None] - first, bulk.large.masses[:, None]
         few = function(bulk.few[:, None] - first, bulk.small.sample.masses[:, None])

@@ -196,7 +196,9 @@ class Logit(Transform):
 def test_a_transform_and_a_statistic_need_only_their_registries(monkeypatch, tmp_path):
     monkeypatch.setitem(TRANSFORMS, "logit", TransformOption(Logit()))
     variance = Statistic(
-        lambda subject: Bars(subject.moment(lambda *own: spread(*own) ** 2)), "variance", "variance"
+        lambda subject: Bars(subject.moment(lambda *own: spread(*own) ** 2, 2)),
+        "variance",
+        "variance",
     )
     monkeypatch.setitem(STATISTICS, "variance", variance)
     y = special.expit(4 * X[:, 0])

@@ -6,8 +6,8 @@ from typing import Any, Final
 import numpy as np
 
 from cpce_flow.errors import InputError, is_number, unknown
-from cpce_flow.uq.questions import ONE_OBJECTIVE
 
+ONE_OBJECTIVE = "Give minimize or maximize, and not both."
 SYSTEM: Final = None  # the key of a target that is for the whole system
 # No target can be met that is smaller than this.
 _LEAST_TARGET = 1e-8
